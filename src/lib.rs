@@ -1,0 +1,1 @@
+//! The async runtime for Linux services.
