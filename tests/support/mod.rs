@@ -1,0 +1,45 @@
+//! Helpers shared by the test binaries. Include them with
+//! `#[path = "../support/mod.rs"] mod support;`.
+
+// Each binary uses only some of the helpers.
+#![allow(dead_code, unused_imports)]
+
+mod examples;
+mod faults;
+mod isolation;
+mod logs;
+mod usage;
+
+use std::io::Write;
+
+pub use examples::example;
+pub use faults::{DescriptorLimit, fail_system_call, spare_descriptors};
+pub use isolation::{Forked, fork, isolated, isolated_within, single_threaded};
+pub use logs::{Logs, capture_logs};
+pub use usage::{children, context_switches, cpu_time, open_descriptors, threads, zombies};
+
+const SKIPPED: &str = "SKIPPED";
+
+/// Says that the calling test cannot run here, or fails it when `CI` is set.
+/// Use it as `return skip("why")`.
+#[track_caller]
+pub fn skip(reason: &str) {
+    let test = test_name();
+    assert!(
+        std::env::var_os("CI").is_none(),
+        "{test} must run in CI, but cannot: {reason}"
+    );
+    announce(&format!("{SKIPPED} {test}: {reason}"));
+}
+
+/// Prints past the harness, which hides what a passing test gives to `eprintln!`.
+fn announce(line: &str) {
+    let line = format!("\n{line}\n");
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
+}
+
+/// The harness names each test's thread after the test.
+fn test_name() -> String {
+    let thread = std::thread::current();
+    thread.name().expect("not on a test's thread").to_owned()
+}
