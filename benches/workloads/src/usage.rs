@@ -1,0 +1,43 @@
+//! What the process uses, over all its threads.
+
+use std::time::Duration;
+use std::{fs, mem};
+
+use rustix::process::{Resource, getrlimit, setrlimit};
+use rustix::time::{ClockId, clock_gettime};
+
+/// User and system time, without that of children.
+pub fn cpu_time() -> Duration {
+    let time = clock_gettime(ClockId::ProcessCPUTime);
+    time.try_into().expect("CPU time is not negative")
+}
+
+/// How often a thread has gone to sleep.
+pub fn voluntary_switches() -> u64 {
+    // SAFETY: `rusage` holds only integers.
+    let mut usage: libc::rusage = unsafe { mem::zeroed() };
+    // SAFETY: the pointer is to a live `rusage`.
+    let result = unsafe { libc::getrusage(libc::RUSAGE_SELF, &mut usage) };
+    assert_eq!(result, 0, "getrusage failed");
+    usage.ru_nvcsw as u64
+}
+
+pub fn resident_bytes() -> f64 {
+    let statm = fs::read_to_string("/proc/self/statm").expect("read /proc/self/statm");
+    let pages = statm.split(' ').nth(1).and_then(|n| n.parse::<f64>().ok());
+    pages.expect("statm's second field is a number") * rustix::param::page_size() as f64
+}
+
+/// How many descriptors the process may have, once it has raised its limit.
+pub fn descriptor_limit() -> usize {
+    let limit = getrlimit(Resource::Nofile).maximum;
+    limit.map_or(usize::MAX, |limit| limit as usize)
+}
+
+pub fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    if limit.current != limit.maximum {
+        limit.current = limit.maximum;
+        setrlimit(Resource::Nofile, limit).expect("raise the soft limit on descriptors");
+    }
+}
