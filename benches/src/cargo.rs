@@ -9,9 +9,7 @@ use crate::catalogue::{Contest, Work};
 /// A cargo command in this workspace, whichever directory the benchmark was started from.
 pub fn command(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO"));
-    command
-        .current_dir(env!("CARGO_MANIFEST_DIR"))
-        .args(arguments);
+    command.current_dir(env!("CARGO_MANIFEST_DIR")).args(arguments);
     command
 }
 
@@ -63,9 +61,7 @@ pub fn build_contestants(contests: &[Contest]) -> Result<(), String> {
 fn run(command: &mut Command) -> Result<(), String> {
     match command.status() {
         Ok(status) if status.success() => Ok(()),
-        Ok(status) => Err(format!(
-            "the contestants did not build: cargo ended with {status}"
-        )),
+        Ok(status) => Err(format!("the contestants did not build: cargo ended with {status}")),
         Err(error) => Err(format!("cannot start cargo: {error}")),
     }
 }

@@ -74,46 +74,24 @@ fn tasks() -> Vec<Contest> {
             .target(Below(1.0), BestPeer),
         contest(Workload::Memory)
             .most_rounds(1)
-            .show(
-                "each",
-                Unit::Bytes,
-                "Memory for each of a million sleeping tasks",
-            )
+            .show("each", Unit::Bytes, "Memory for each of a million sleeping tasks")
             .target(Below(1.0), BestPeer),
         Contest::of(Workload::Tcp, RUNTIMES_AND_FLOORS)
             .time("64-byte TCP round trip, 100 connections")
             .target(AtMost(1.15), Peer(Bare)),
-        contest(Workload::Signal)
-            .time("From a signal to its task")
-            .target(AtMost(1.0), BestPeer),
+        contest(Workload::Signal).time("From a signal to its task").target(AtMost(1.0), BestPeer),
         contest(Workload::Child)
-            .show(
-                "cpu",
-                Unit::Nanoseconds,
-                "Parent's CPU time per child, 500 at once",
-            )
+            .show("cpu", Unit::Nanoseconds, "Parent's CPU time per child, 500 at once")
             .target(AtMost(1.0), BestPeer),
         contest(Workload::Sleep)
-            .show(
-                "late",
-                Unit::Nanoseconds,
-                "Lateness of an exact 200 µs sleep",
-            )
+            .show("late", Unit::Nanoseconds, "Lateness of an exact 200 µs sleep")
             .target(AtMost(1.0), BestPeer),
         contest(Workload::Naps)
             .most_rounds(1)
-            .show(
-                "rate",
-                Unit::Number,
-                "Wake-ups a second, 1,000 napping tasks",
-            )
+            .show("rate", Unit::Number, "Wake-ups a second, 1,000 napping tasks")
             .target(AtMost(4.0), Nothing),
         contest(Workload::Urgent)
-            .show(
-                "late",
-                Unit::Nanoseconds,
-                "Lateness of an urgent task among 1,000 busy",
-            )
+            .show("late", Unit::Nanoseconds, "Lateness of an urgent task among 1,000 busy")
             .target(AtMost(0.01), BestPeer),
     ]
 }
@@ -138,17 +116,9 @@ fn callbacks() -> Vec<Contest> {
         contest(Workload::ReadyUrgent)
             .time("C API, 1,000 ready and an idle urgent source")
             .target(AtMost(0.1), Peer(Libsystemd))
-            .show(
-                "overtaken",
-                Unit::Number,
-                "Order: callbacks ahead of the urgent one",
-            )
+            .show("overtaken", Unit::Number, "Order: callbacks ahead of the urgent one")
             .target(AtMost(1.0), Peer(Libsystemd))
-            .show(
-                "lead",
-                Unit::Number,
-                "Order: turns that one equal gains on another",
-            )
+            .show("lead", Unit::Number, "Order: turns that one equal gains on another")
             .target(AtMost(1.0), Peer(Libsystemd)),
         contest(Workload::MoveTimer)
             .time("C API, moving one of 100,000 timers")
@@ -172,11 +142,7 @@ fn scaling() -> Vec<Contest> {
         Contest::of(Workload::Burst, RUNTIMES)
             .most_rounds(1)
             .show("first", Unit::Bytes, "Memory in a burst of a million tasks")
-            .show(
-                "growth",
-                Unit::Number,
-                "Memory in a second burst, over the first",
-            )
+            .show("growth", Unit::Number, "Memory in a second burst, over the first")
             .target(AtMost(1.05), Nothing)
             .show("kept", Unit::Bytes, "Memory kept after both bursts"),
     ];
@@ -187,11 +153,7 @@ fn hello() -> Contest {
     Contest::new("hello", Work::Hello, 1, &[Sdev, Tokio])
         .group(Group::Footprint)
         .most_rounds(3)
-        .show(
-            "build",
-            Unit::Nanoseconds,
-            "Hello-world, clean release build",
-        )
+        .show("build", Unit::Nanoseconds, "Hello-world, clean release build")
         .show("size", Unit::Bytes, "Hello-world, stripped size")
         .show("crates", Unit::Number, "Hello-world, crates depended on")
 }
@@ -219,27 +181,15 @@ impl Contest {
     }
 
     fn most_rounds(self, most_rounds: usize) -> Self {
-        Self {
-            most_rounds,
-            ..self
-        }
+        Self { most_rounds, ..self }
     }
 
     fn series(self, name: &'static str, sizes: &[usize]) -> Self {
-        Self {
-            name,
-            sizes: sizes.into(),
-            ..self.most_rounds(3)
-        }
+        Self { name, sizes: sizes.into(), ..self.most_rounds(3) }
     }
 
     fn show(mut self, key: &'static str, unit: Unit, title: &'static str) -> Self {
-        self.metrics.push(Metric {
-            key,
-            unit,
-            title,
-            target: None,
-        });
+        self.metrics.push(Metric { key, unit, title, target: None });
         self
     }
 
@@ -249,10 +199,7 @@ impl Contest {
 
     /// Sets the target of the figure that was added last.
     fn target(mut self, bound: Bound, of: Reference) -> Self {
-        let metric = self
-            .metrics
-            .last_mut()
-            .expect("a figure comes before its target");
+        let metric = self.metrics.last_mut().expect("a figure comes before its target");
         metric.target = Some(Target { bound, of });
         self
     }

@@ -106,9 +106,7 @@ impl Contestant {
 /// A command that is ended if it hangs.
 pub fn bounded(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new("timeout");
-    command
-        .args(["--foreground", "--kill-after=5s", PATIENCE])
-        .arg(program);
+    command.args(["--foreground", "--kill-after=5s", PATIENCE]).arg(program);
     // Cargo's library path would make every child's start search more directories.
     command.env_remove("LD_LIBRARY_PATH");
     command
@@ -122,9 +120,7 @@ pub fn output(command: &mut Command) -> Result<String, Absence> {
     match output.status.code() {
         Some(0) => Ok(text),
         Some(CANNOT_RUN) => Err(Absence::CannotRun(text)),
-        Some(TIMED_OUT) => Err(Absence::Failed(format!(
-            "it was still running after {PATIENCE}"
-        ))),
+        Some(TIMED_OUT) => Err(Absence::Failed(format!("it was still running after {PATIENCE}"))),
         _ => Err(Absence::Failed(format!("it ended with {}", output.status))),
     }
 }

@@ -12,10 +12,7 @@ pub fn measure(contestant: Contestant) -> Result<Figures, Absence> {
     // First, because it also downloads what the build needs.
     let mut tree = cargo::command(&["tree", "-p", &package, "--edges", "no-dev"]);
     let tree = output(tree.args(["--prefix", "none"]))?;
-    let dependencies = tree
-        .lines()
-        .skip(1)
-        .map(|line| line.trim_end_matches(" (*)"));
+    let dependencies = tree.lines().skip(1).map(|line| line.trim_end_matches(" (*)"));
     let crates = dependencies.collect::<HashSet<_>>().len();
 
     let directory = cargo::target_dir().join("clean-build");
@@ -24,10 +21,7 @@ pub fn measure(contestant: Contestant) -> Result<Figures, Absence> {
     }
     let mut build = cargo::command(&["build", "--quiet", "--profile", "hello", "-p", &package]);
     // A caching wrapper would make the build other than clean.
-    build
-        .env("RUSTC_WRAPPER", "")
-        .arg("--target-dir")
-        .arg(&directory);
+    build.env("RUSTC_WRAPPER", "").arg("--target-dir").arg(&directory);
     let start = Instant::now();
     output(&mut build)?;
     let elapsed = start.elapsed();

@@ -42,19 +42,12 @@ pub fn measure(
 
 /// Gives nothing if a request failed.
 fn parse(report: &str) -> Option<Figures> {
-    let field = |label| {
-        report
-            .lines()
-            .find_map(|line| line.trim().strip_prefix(label))
-            .map(str::trim)
-    };
+    let field =
+        |label| report.lines().find_map(|line| line.trim().strip_prefix(label)).map(str::trim);
     if field("Socket errors:").or(field("Non-2xx")).is_some() {
         return None;
     }
-    let rate = field("Requests/sec:")?
-        .parse()
-        .ok()
-        .filter(|&rate| rate > 0.0)?;
+    let rate = field("Requests/sec:")?.parse().ok().filter(|&rate| rate > 0.0)?;
     let p99 = field("99%")?;
     let (number, nanoseconds) = [("us", 1e3), ("ms", 1e6), ("s", 1e9)]
         .into_iter()

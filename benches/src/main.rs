@@ -28,11 +28,8 @@ fn main() -> ExitCode {
         eprintln!("{error}");
         return ExitCode::FAILURE;
     }
-    let results: Vec<_> = options
-        .contests
-        .iter()
-        .map(|contest| rounds::run(contest, &options))
-        .collect();
+    let results: Vec<_> =
+        options.contests.iter().map(|contest| rounds::run(contest, &options)).collect();
     print!("{}", markdown::report(&results));
     // A missed target is a finding. Only a contestant that broke is a failure.
     if results.iter().flatten().any(rounds::Heat::has_failure) {

@@ -30,9 +30,7 @@ pub fn report(results: &[Vec<Heat>]) -> String {
 
 fn machine() -> String {
     let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    let model = cpus
-        .lines()
-        .find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+    let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
     let model = model.map_or(std::env::consts::ARCH, |(_, model)| model);
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
@@ -41,35 +39,22 @@ fn machine() -> String {
         .into_iter()
         .filter_map(|name| Some(format!("{name} {}", cargo::version(name)?)))
         .collect();
-    format!(
-        "{model}, {cores} cores, Linux {kernel}; {}.\n",
-        versions.join(", ")
-    )
+    format!("{model}, {cores} cores, Linux {kernel}; {}.\n", versions.join(", "))
 }
 
 /// One row for each figure, with sdev beside its peers.
 fn comparison<'a>(heats: impl Iterator<Item = &'a Heat<'a>>) -> String {
-    let heading = [
-        "Workload", "sdev", "Peers", "Ratio", "By round", "Target", "Result",
-    ];
-    let rows = heats.flat_map(|heat| {
-        heat.contest
-            .metrics
-            .iter()
-            .map(|metric| comparison_row(heat, metric))
-    });
+    let heading = ["Workload", "sdev", "Peers", "Ratio", "By round", "Target", "Result"];
+    let rows = heats
+        .flat_map(|heat| heat.contest.metrics.iter().map(|metric| comparison_row(heat, metric)));
     table(heading.map(String::from).into(), rows)
 }
 
 fn comparison_row(heat: &Heat, metric: &Metric) -> Vec<String> {
     let shown = |contestant| Some(quantity(middle(heat, contestant, metric)?, metric.unit));
-    let peers: Vec<_> = heat
-        .peers()
-        .filter_map(|peer| Some(format!("{} {}", peer.name(), shown(peer)?)))
-        .collect();
-    let verdict = metric
-        .target
-        .and_then(|target| target.judge(heat, metric.key));
+    let peers: Vec<_> =
+        heat.peers().filter_map(|peer| Some(format!("{} {}", peer.name(), shown(peer)?))).collect();
+    let verdict = metric.target.and_then(|target| target.judge(heat, metric.key));
     let ratios = verdict.as_ref().and_then(|verdict| verdict.ratios.as_ref());
     let cells = [
         Some(metric.title.into()),
@@ -77,20 +62,12 @@ fn comparison_row(heat: &Heat, metric: &Metric) -> Vec<String> {
         (!peers.is_empty()).then(|| peers.join(", ")),
         ratios.map(|(peer, ratios)| format!("{} × {}", digits(median(ratios), 3), peer.name())),
         ratios.map(|(_, ratios)| {
-            ratios
-                .iter()
-                .map(|&value| ratio(value))
-                .collect::<Vec<_>>()
-                .join(" ")
+            ratios.iter().map(|&value| ratio(value)).collect::<Vec<_>>().join(" ")
         }),
         metric.target.map(|target| target.to_string()),
-        verdict
-            .as_ref()
-            .map(|verdict| if verdict.met { "met" } else { "**missed**" }.into()),
+        verdict.as_ref().map(|verdict| if verdict.met { "met" } else { "**missed**" }.into()),
     ];
-    cells
-        .map(|cell| cell.unwrap_or_else(|| BLANK.into()))
-        .into()
+    cells.map(|cell| cell.unwrap_or_else(|| BLANK.into())).into()
 }
 
 /// One row for each contestant, and one column for each size.
@@ -101,23 +78,12 @@ fn growth(heats: &[Heat]) -> String {
     heading.extend(heats.iter().map(|heat| thousands(heat.size)));
     heading.push("Last over first".into());
     let rows = contest.contestants.iter().map(|&contestant| {
-        let values: Vec<_> = heats
-            .iter()
-            .map(|heat| middle(heat, contestant, metric))
-            .collect();
-        let growth = values[0]
-            .zip(values[values.len() - 1])
-            .map(|(first, last)| ratio(last / first));
-        let shown = values
-            .iter()
-            .map(|value| value.map(|value| quantity(value, metric.unit)));
-        let cells = shown
-            .chain([growth])
-            .map(|cell| cell.unwrap_or_else(|| BLANK.into()));
-        [contestant.name().into()]
-            .into_iter()
-            .chain(cells)
-            .collect()
+        let values: Vec<_> = heats.iter().map(|heat| middle(heat, contestant, metric)).collect();
+        let growth =
+            values[0].zip(values[values.len() - 1]).map(|(first, last)| ratio(last / first));
+        let shown = values.iter().map(|value| value.map(|value| quantity(value, metric.unit)));
+        let cells = shown.chain([growth]).map(|cell| cell.unwrap_or_else(|| BLANK.into()));
+        [contestant.name().into()].into_iter().chain(cells).collect()
     });
     table(heading, rows)
 }
@@ -135,15 +101,13 @@ fn absences(heat: &Heat) -> Vec<String> {
 }
 
 fn middle(heat: &Heat, contestant: Contestant, metric: &Metric) -> Option<f64> {
-    heat.series(contestant, metric.key)
-        .map(|series| median(&series))
+    heat.series(contestant, metric.key).map(|series| median(&series))
 }
 
 fn table(heading: Vec<String>, rows: impl Iterator<Item = Vec<String>>) -> String {
     let rule = vec!["---".into(); heading.len()];
     let rows = [heading, rule].into_iter().chain(rows);
-    rows.map(|cells| format!("| {} |\n", cells.join(" | ")))
-        .collect()
+    rows.map(|cells| format!("| {} |\n", cells.join(" | "))).collect()
 }
 
 fn quantity(mut value: f64, unit: Unit) -> String {
@@ -169,11 +133,7 @@ fn ratio(value: f64) -> String {
 
 /// A number with `count` significant digits, or more if it has more before the point.
 fn digits(value: f64, count: i32) -> String {
-    let magnitude = if value.is_normal() {
-        value.abs().log10().floor() as i32
-    } else {
-        0
-    };
+    let magnitude = if value.is_normal() { value.abs().log10().floor() as i32 } else { 0 };
     let decimals = (count - 1 - magnitude).max(0) as usize;
     format!("{value:.decimals$}")
 }

@@ -31,44 +31,33 @@ impl Options {
             names.push(Group::Targets.name().into());
         }
         let mut contests = catalogue::all();
-        if let Some(name) = names
-            .iter()
-            .find(|name| !contests.iter().any(|contest| contest.answers_to(name)))
+        if let Some(name) =
+            names.iter().find(|name| !contests.iter().any(|contest| contest.answers_to(name)))
         {
             return Err(format!("there is no workload or option {name:?}"));
         }
         contests.retain(|contest| names.iter().any(|name| contest.answers_to(name)));
         if let Some(only) = only {
             for contest in &mut contests {
-                contest
-                    .contestants
-                    .retain(|contestant| only.contains(contestant));
+                contest.contestants.retain(|contestant| only.contains(contestant));
             }
             contests.retain(|contest| !contest.contestants.is_empty());
             if contests.is_empty() {
                 return Err("none of those contestants does those workloads".into());
             }
         }
-        Ok(Self {
-            contests,
-            rounds,
-            millis,
-        })
+        Ok(Self { contests, rounds, millis })
     }
 }
 
 fn number(option: &str, value: Option<String>) -> Result<usize, String> {
     let number = value.and_then(|text| text.parse().ok());
-    number
-        .filter(|&number| number > 0)
-        .ok_or_else(|| format!("{option} needs a number above zero"))
+    number.filter(|&number| number > 0).ok_or_else(|| format!("{option} needs a number above zero"))
 }
 
 fn contestants(list: &str) -> Result<Vec<Contestant>, String> {
     let find = |name| {
-        let found = Contestant::ALL
-            .into_iter()
-            .find(|contestant| contestant.name() == name);
+        let found = Contestant::ALL.into_iter().find(|contestant| contestant.name() == name);
         found.ok_or_else(|| format!("there is no contestant {name:?}"))
     };
     list.split(',').map(find).collect()

@@ -24,11 +24,7 @@ pub struct Entry {
 
 /// Gives one heat for each size.
 pub fn run<'a>(contest: &'a Contest, options: &Options) -> Vec<Heat<'a>> {
-    let mut heats: Vec<_> = contest
-        .sizes
-        .iter()
-        .map(|&size| Heat::new(contest, size))
-        .collect();
+    let mut heats: Vec<_> = contest.sizes.iter().map(|&size| Heat::new(contest, size)).collect();
     eprint!("{} ", contest.name);
     for round in 0..options.rounds.min(contest.most_rounds) {
         for heat in &mut heats {
@@ -42,15 +38,8 @@ pub fn run<'a>(contest: &'a Contest, options: &Options) -> Vec<Heat<'a>> {
 
 impl<'a> Heat<'a> {
     fn new(contest: &'a Contest, size: usize) -> Self {
-        let enter = |&contestant| Entry {
-            contestant,
-            rounds: Ok(Vec::new()),
-        };
-        Self {
-            contest,
-            size,
-            entries: contest.contestants.iter().map(enter).collect(),
-        }
+        let enter = |&contestant| Entry { contestant, rounds: Ok(Vec::new()) };
+        Self { contest, size, entries: contest.contestants.iter().map(enter).collect() }
     }
 
     fn run_round(&mut self, round: usize, millis: Option<usize>) {
@@ -73,10 +62,7 @@ impl<'a> Heat<'a> {
 
     /// One figure of one contestant, round by round.
     pub fn series(&self, contestant: Contestant, key: &str) -> Option<Vec<f64>> {
-        let entry = self
-            .entries
-            .iter()
-            .find(|entry| entry.contestant == contestant)?;
+        let entry = self.entries.iter().find(|entry| entry.contestant == contestant)?;
         let rounds = entry.rounds.as_ref().ok()?;
         Some(rounds.iter().map(|figures| figures[key]).collect())
     }
@@ -87,9 +73,7 @@ impl<'a> Heat<'a> {
     }
 
     pub fn has_failure(&self) -> bool {
-        self.entries
-            .iter()
-            .any(|entry| matches!(entry.rounds, Err(Absence::Failed(_))))
+        self.entries.iter().any(|entry| matches!(entry.rounds, Err(Absence::Failed(_))))
     }
 }
 

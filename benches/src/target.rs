@@ -55,10 +55,7 @@ impl Target {
         let ratio = |(ours, theirs): (f64, f64)| if ours == theirs { 1.0 } else { ours / theirs };
         let ratios: Vec<_> = ours.into_iter().zip(theirs).map(ratio).collect();
         let met = self.bound.admits(median(&ratios));
-        Some(Verdict {
-            ratios: Some((peer, ratios)),
-            met,
-        })
+        Some(Verdict { ratios: Some((peer, ratios)), met })
     }
 }
 
@@ -108,20 +105,10 @@ mod tests {
             entry(Sdev, [10.0, 20.0, 60.0]),
             entry(Tokio, [5.0, 80.0, 120.0]),
             entry(Smol, [20.0, 20.0, 30.0]),
-            Entry {
-                contestant: Monoio,
-                rounds: Err(Absence::CannotRun("no io_uring".into())),
-            },
+            Entry { contestant: Monoio, rounds: Err(Absence::CannotRun("no io_uring".into())) },
         ];
         let contest = &catalogue::all()[0];
-        Target { bound, of }.judge(
-            &Heat {
-                contest,
-                size: 1,
-                entries,
-            },
-            "time",
-        )
+        Target { bound, of }.judge(&Heat { contest, size: 1, entries }, "time")
     }
 
     #[test]

@@ -1,0 +1,237 @@
+//! Sources that watch a file or a directory.
+
+mod group;
+
+use std::cell::{Cell, RefCell};
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+pub(in crate::event) use group::Inotifies;
+use group::{Holding, Member, Seat};
+use rustix::fs::{OFlags, inotify};
+use rustix::io::Errno;
+
+use crate::event::node::{AnyNode, Behaviour, Class, Header};
+use crate::event::reactor::Reactor;
+use crate::event::{FileEvents, Limitable, Loop, Mode, Ordinary, Source};
+
+/// A change to a watched file, or to an entry of a watched directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FileEvent {
+    watch: i32,
+    events: FileEvents,
+    cookie: u32,
+    name: Option<OsString>,
+}
+
+impl FileEvent {
+    /// What happened.
+    pub fn events(&self) -> FileEvents {
+        self.events
+    }
+
+    /// The directory entry that it happened to, or `None` for the watched file itself.
+    pub fn name(&self) -> Option<&OsStr> {
+        self.name.as_deref()
+    }
+
+    /// The number that the two halves of a rename share. Zero for other events.
+    pub fn cookie(&self) -> u32 {
+        self.cookie
+    }
+
+    /// The kernel's watch descriptor, or -1 for an overflow.
+    pub fn watch_descriptor(&self) -> i32 {
+        self.watch
+    }
+
+    /// Reads from an inotify descriptor once.
+    pub(crate) fn read(
+        fd: BorrowedFd<'_>,
+        buffer: &mut [MaybeUninit<u8>],
+        into: &mut impl Extend<Self>,
+    ) -> io::Result<()> {
+        let mut reader = inotify::Reader::new(fd, buffer);
+        loop {
+            let event = match reader.next() {
+                Err(Errno::INTR) => continue,
+                event => event?,
+            };
+            into.extend([Self {
+                watch: event.wd(),
+                events: FileEvents::from_bits(event.events().bits()),
+                cookie: event.cookie(),
+                name: event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()).to_owned()),
+            }]);
+            if reader.is_buffer_empty() {
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// The kind of source that [`Loop::add_inotify`] makes.
+pub struct Inotify {
+    events: FileEvents,
+    path: PathBuf,
+    /// Pins the inode until the next `prepare`, so that the watch can move to another priority.
+    /// Holding it for longer would keep the kernel from reporting its deletion.
+    inode: RefCell<Option<OwnedFd>>,
+    seat: Cell<Option<Seat>>,
+    holding: Cell<Holding>,
+    offered: Rc<Cell<Option<Rc<FileEvent>>>>,
+}
+
+impl Ordinary for Inotify {}
+impl Limitable for Inotify {}
+
+fn proc_path(fd: BorrowedFd<'_>) -> String {
+    format!("/proc/self/fd/{}", fd.as_raw_fd())
+}
+
+impl Inotify {
+    fn hold(&self, reactor: &Reactor, holding: Holding) -> io::Result<()> {
+        let before = self.holding.replace(holding);
+        self.seat.get().map_or(Ok(()), |seat| reactor.change_holding(seat, before, holding))
+    }
+
+    fn move_to(&self, reactor: &Reactor, header: &Header, seat: Option<Seat>) -> io::Result<()> {
+        let released = self.hold(reactor, Holding::Nothing);
+        if let Some(old) = self.seat.replace(seat) {
+            reactor.leave_watch(old, header.id.slot);
+        }
+        released
+    }
+}
+
+impl Behaviour for Inotify {
+    fn name(&self) -> &'static str {
+        "inotify"
+    }
+
+    fn sync(&self, reactor: &Reactor, header: &Header) -> io::Result<()> {
+        if !header.attached.get() {
+            return self.move_to(reactor, header, None);
+        }
+        let priority = header.priority.get();
+        if self.seat.get().is_none_or(|seat| seat.priority != priority) {
+            let path = self.inode.borrow().as_ref().map(|inode| proc_path(inode.as_fd()));
+            let offered = Rc::clone(&self.offered);
+            let member = Member { slot: header.id.slot, events: self.events, offered };
+            let seat = reactor.join_watch(priority, &path.ok_or(Errno::OPNOTSUPP)?, member)?;
+            self.move_to(reactor, header, Some(seat))?;
+        }
+        self.hold(
+            reactor,
+            match (header.pending.get(), header.limited.get()) {
+                (false, _) => Holding::Nothing,
+                (true, false) => Holding::Queued,
+                (true, true) => Holding::Limited,
+            },
+        )
+    }
+
+    fn before_wait(&self, _: &Reactor, _: &AnyNode) {
+        self.inode.take();
+    }
+
+    fn finish(&self, reactor: &Reactor, _: &Header) {
+        // Only a limited source's hold involves the kernel.
+        let _ = self.hold(reactor, Holding::Nothing);
+    }
+}
+
+impl Loop {
+    /// Calls back for each of `events` on the file that `path` names now. The source starts
+    /// [`On`](Mode::On), or [`Oneshot`](Mode::Oneshot) with [`FileEvents::ONESHOT`].
+    ///
+    /// The kernel queues 16,384 events by default. Past that, every source of the same priority
+    /// gets [`FileEvents::OVERFLOW`], and goes on working. The priority can be changed only until
+    /// the loop's next iteration.
+    ///
+    /// # Errors
+    ///
+    /// Those of opening the path. `EINVAL` if `events` asks for nothing, `ENOSPC` at the user's
+    /// limit of watches, and `ENOSYS` without `/proc`.
+    #[doc(alias = "sd_event_add_inotify")]
+    #[track_caller]
+    pub fn add_inotify(
+        &self,
+        path: impl AsRef<Path>,
+        events: FileEvents,
+        callback: impl FnMut(&Source<Inotify>, &FileEvent) -> io::Result<()> + 'static,
+    ) -> io::Result<Source<Inotify>> {
+        let mut flags = OFlags::PATH | OFlags::CLOEXEC;
+        flags.set(OFlags::DIRECTORY, events.contains(FileEvents::ONLY_DIR));
+        flags.set(OFlags::NOFOLLOW, events.contains(FileEvents::DONT_FOLLOW));
+        let inode = rustix::fs::open(path.as_ref(), flags, rustix::fs::Mode::empty())?;
+        let source = self.add_inotify_source(inode, events, callback)?;
+        source.set_description(Some(&path.as_ref().to_string_lossy()));
+        Ok(source)
+    }
+
+    /// [`add_inotify`](Self::add_inotify) for a file that is open. The caller may close it.
+    ///
+    /// # Errors
+    ///
+    /// As `add_inotify`.
+    #[doc(alias = "sd_event_add_inotify_fd")]
+    #[track_caller]
+    pub fn add_inotify_fd(
+        &self,
+        fd: impl AsFd,
+        events: FileEvents,
+        callback: impl FnMut(&Source<Inotify>, &FileEvent) -> io::Result<()> + 'static,
+    ) -> io::Result<Source<Inotify>> {
+        self.add_inotify_source(fd.as_fd().try_clone_to_owned()?, events, callback)
+    }
+
+    #[track_caller]
+    fn add_inotify_source(
+        &self,
+        inode: OwnedFd,
+        events: FileEvents,
+        mut callback: impl FnMut(&Source<Inotify>, &FileEvent) -> io::Result<()> + 'static,
+    ) -> io::Result<Source<Inotify>> {
+        if events.unknown_bits() != 0 {
+            return Err(Errno::INVAL.into());
+        }
+        self.0.check_open()?;
+        let path = std::fs::read_link(proc_path(inode.as_fd())).map_err(|error| {
+            if error.kind() == io::ErrorKind::NotFound { Errno::NOSYS.into() } else { error }
+        })?;
+        let inotify = Inotify {
+            events,
+            path,
+            inode: RefCell::new(Some(inode)),
+            seat: Cell::default(),
+            holding: Cell::new(Holding::Nothing),
+            offered: Rc::default(),
+        };
+        let mode = if events.contains(FileEvents::ONESHOT) { Mode::Oneshot } else { Mode::On };
+        let source = self.add(inotify, Class::Event, mode, move |source| {
+            source.kind().offered.take().map_or(Ok(()), |event| callback(source, &event))
+        })?;
+        self.0.ask_before_wait(source.header());
+        Ok(source)
+    }
+}
+
+impl Source<Inotify> {
+    /// What the file is watched for.
+    #[doc(alias = "sd_event_source_get_inotify_mask")]
+    pub fn events(&self) -> FileEvents {
+        self.kind().events
+    }
+
+    /// The resolved path that the file had when the source was added.
+    #[doc(alias = "sd_event_source_get_inotify_path")]
+    pub fn path(&self) -> &Path {
+        &self.kind().path
+    }
+}

@@ -1,0 +1,82 @@
+//! The source behind a future's descriptor. It passes events on as soon as the kernel reports
+//! them, so they take the priority of whichever task they wake.
+
+use std::cell::Cell;
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::sync::{Arc, Weak};
+
+use crate::event::node::{Behaviour, Class, Header};
+use crate::event::poller::{Poller, Token};
+use crate::event::reactor::Reactor;
+use crate::event::{Events, Loop, Mode, Source};
+
+/// The descriptor's owner, which may live on any thread.
+pub(crate) trait Listener: Send + Sync {
+    fn hear(&self, events: Events);
+
+    /// Lends the descriptor, unless it has been released.
+    fn with_fd(&self, visit: &mut dyn FnMut(BorrowedFd<'_>));
+
+    /// This thread's loop stops serving the descriptor, although it is still open.
+    fn abandon(&self);
+}
+
+pub(crate) struct Relay {
+    listener: Arc<dyn Listener>,
+    watched: Cell<Option<Events>>,
+}
+
+impl Behaviour for Relay {
+    fn name(&self) -> &'static str {
+        "async io"
+    }
+
+    fn ready(&self, reactor: &Reactor, _: &Header, events: Events) -> io::Result<bool> {
+        reactor.guard(|| self.listener.hear(events));
+        Ok(false)
+    }
+
+    fn mirror(&self, header: &Header, mirror: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {
+        if let Some(events) = self.watched.get() {
+            self.listener.with_fd(&mut |fd| mirror(fd, header.token(), events));
+        }
+    }
+}
+
+/// Takes the descriptor out of the loop from any thread, which dropping the source cannot: by the
+/// time the loop's thread hears of a drop, the number may belong to another file.
+#[derive(Debug)]
+pub(crate) struct Unwatch(Weak<Poller>);
+
+impl Unwatch {
+    pub(crate) fn unwatch(&self, fd: BorrowedFd<'_>) {
+        if let Some(poller) = self.0.upgrade() {
+            poller.remove(fd);
+        }
+    }
+}
+
+impl Loop {
+    /// The source watches nothing until `watch` is called.
+    #[track_caller]
+    pub(crate) fn add_relay(
+        &self,
+        listener: Arc<dyn Listener>,
+    ) -> io::Result<(Source<Relay>, Unwatch)> {
+        let relay = Relay { listener, watched: Cell::default() };
+        let source = self.add(relay, Class::Eager, Mode::On, |_| Ok(()))?;
+        Ok((source, Unwatch(Arc::downgrade(&self.0.poller))))
+    }
+}
+
+impl Source<Relay> {
+    pub(crate) fn watch(&self, fd: BorrowedFd<'_>, events: Events) -> io::Result<()> {
+        let watched = &self.kind().watched;
+        self.reactor()?.rewatch(self.header(), fd, watched, Some(events | Events::EDGE))
+    }
+
+    pub(crate) fn abandon(self) {
+        self.kind().listener.abandon();
+    }
+}

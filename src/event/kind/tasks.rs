@@ -1,0 +1,76 @@
+//! The source behind a run queue: pending when told to be, and run in slices.
+
+use std::io;
+
+use crate::event::clock::uptime;
+use crate::event::lookout::URGENT_SLICE;
+use crate::event::node::{Behaviour, Class};
+use crate::event::reactor::Reactor;
+use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
+
+/// For how many microseconds tasks may run before their equals and the kernel get a turn.
+const SLICE: u64 = 200;
+/// How many polls share one reading of the clock, when nothing needs better.
+const STRIDE: u32 = 32;
+
+pub(crate) struct Tasks(());
+
+impl Ordinary for Tasks {}
+impl Limitable for Tasks {}
+
+impl Behaviour for Tasks {
+    fn name(&self) -> &'static str {
+        "run queue"
+    }
+}
+
+/// The time for which the source being dispatched may go on working.
+pub(crate) struct Slice<'a> {
+    reactor: &'a Reactor,
+    end: u64,
+    stride: u32,
+    steps_left: u32,
+}
+
+impl Slice<'_> {
+    /// To be asked after each step.
+    #[inline]
+    pub(crate) fn is_over(&mut self) -> bool {
+        if self.reactor.interrupted.get() || self.reactor.is_inherited() {
+            return true;
+        }
+        self.steps_left -= 1;
+        self.steps_left == 0 && {
+            self.steps_left = self.stride;
+            uptime() >= self.end
+        }
+    }
+}
+
+impl Loop {
+    pub(crate) fn add_tasks(&self, mut run: impl FnMut() + 'static) -> io::Result<Source<Tasks>> {
+        self.add(Tasks(()), Class::Tasks, Mode::On, move |_| {
+            run();
+            Ok(())
+        })
+    }
+
+    #[inline]
+    pub(crate) fn trigger(&self, source: &Source<Tasks>) {
+        self.0.mark_pending(source.header());
+    }
+
+    #[inline]
+    pub(crate) fn slice(&self) -> Slice<'_> {
+        let reactor = &*self.0;
+        let outranked = reactor.most_urgent.get() < reactor.running.get();
+        let length = if outranked { URGENT_SLICE } else { SLICE };
+        let stride = if outranked || self.has_watchdog() { 1 } else { STRIDE };
+        Slice { reactor, end: reactor.last_look.uptime.get() + length, stride, steps_left: stride }
+    }
+
+    /// Ends the current slice.
+    pub(crate) fn interrupt(&self) {
+        self.0.interrupted.set(true);
+    }
+}

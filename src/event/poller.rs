@@ -1,0 +1,147 @@
+//! The epoll descriptor, and the tokens by which its events find their way back.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::buffer::spare_capacity;
+use rustix::event::epoll::{self, EventData, EventFlags};
+use rustix::event::{PollFd, PollFlags};
+
+use super::Events;
+use super::clock::timespec;
+use crate::sys::fork::Process;
+
+/// The kernel reports the descriptor once, until it is modified.
+pub(super) const ONCE: Events = Events::from_bits(libc::EPOLLONESHOT as u32);
+
+/// A source's slot, with a generation so that a late event misses the slot's next tenant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SourceId {
+    pub(super) slot: u32,
+    generation: u32,
+}
+
+impl SourceId {
+    pub(super) fn new(slot: u32, serial: u64) -> Self {
+        Self { slot, generation: (serial % u64::from(Token::GENERATIONS)) as u32 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Token {
+    Source(SourceId),
+    Clock(u32),
+    SignalFd(u32),
+    Inotify(u32),
+    /// Only wakes the loop.
+    Nudge,
+}
+
+impl Token {
+    /// The upper half of a token is a generation below this, or names another variant.
+    const GENERATIONS: u32 = u32::MAX - 3;
+
+    fn pack(self) -> EventData {
+        let (upper, lower) = match self {
+            Self::Source(id) => (id.generation, id.slot),
+            Self::Clock(key) => (Self::GENERATIONS, key),
+            Self::SignalFd(key) => (Self::GENERATIONS + 1, key),
+            Self::Inotify(key) => (Self::GENERATIONS + 2, key),
+            Self::Nudge => (Self::GENERATIONS + 3, 0),
+        };
+        EventData::new_u64(u64::from(upper) << 32 | u64::from(lower))
+    }
+
+    #[inline]
+    fn unpack(data: EventData) -> Self {
+        let (upper, lower) = ((data.u64() >> 32) as u32, data.u64() as u32);
+        match upper.checked_sub(Self::GENERATIONS) {
+            None => Self::Source(SourceId { slot: lower, generation: upper }),
+            Some(0) => Self::Clock(lower),
+            Some(1) => Self::SignalFd(lower),
+            Some(2) => Self::Inotify(lower),
+            Some(_) => Self::Nudge,
+        }
+    }
+}
+
+/// The events of one poll.
+#[derive(Default)]
+pub(super) struct Batch(Vec<epoll::Event>);
+
+impl Batch {
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Token, Events)> {
+        self.0.iter().map(|&epoll::Event { flags, data, .. }| {
+            (Token::unpack(data), Events::from_bits(flags.bits()))
+        })
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Poller {
+    epoll: OwnedFd,
+    pub(super) owner: Process,
+}
+
+impl Poller {
+    pub(super) fn new() -> io::Result<Self> {
+        Ok(Self { owner: Process::current()?, epoll: epoll::create(epoll::CreateFlags::CLOEXEC)? })
+    }
+
+    pub(super) fn add(&self, fd: BorrowedFd<'_>, token: Token, events: Events) -> io::Result<()> {
+        Ok(epoll::add(&self.epoll, fd, token.pack(), flags(events))?)
+    }
+
+    pub(super) fn modify(
+        &self,
+        fd: BorrowedFd<'_>,
+        token: Token,
+        events: Events,
+    ) -> io::Result<()> {
+        Ok(epoll::modify(&self.epoll, fd, token.pack(), flags(events))?)
+    }
+
+    /// Does nothing in a forked child, which shares the registration with its parent.
+    pub(super) fn remove(&self, fd: BorrowedFd<'_>) {
+        if self.owner.is_current()
+            && let Err(errno) = epoll::delete(&self.epoll, fd)
+        {
+            log::debug!("cannot stop watching {fd:?}: {errno}");
+        }
+    }
+
+    /// Fills `batch` with up to `room` events.
+    #[inline]
+    pub(super) fn poll(
+        &self,
+        batch: &mut Batch,
+        room: usize,
+        mut timeout: Option<Duration>,
+    ) -> rustix::io::Result<()> {
+        batch.0.clear();
+        batch.0.reserve(room);
+        // epoll_wait counts in milliseconds, and epoll_pwait2 is newer than our oldest kernel.
+        if let Some(time) = timeout.filter(|time| !time.is_zero()) {
+            let mut epoll = [PollFd::new(&self.epoll, PollFlags::IN)];
+            rustix::event::poll(&mut epoll, Some(&timespec(time)))?;
+            timeout = Some(Duration::ZERO);
+        }
+        let timeout = timeout.map(timespec);
+        epoll::wait(&self.epoll, spare_capacity(&mut batch.0), timeout.as_ref()).map(drop)
+    }
+}
+
+fn flags(events: Events) -> EventFlags {
+    EventFlags::from_bits_retain(events.bits())
+}
+
+impl AsFd for Poller {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.epoll.as_fd()
+    }
+}

@@ -1,0 +1,335 @@
+//! The handle to a source, and what can be done with a source of any kind.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::panic::Location;
+use std::rc::{Rc, Weak};
+use std::{fmt, io};
+
+use rustix::io::Errno;
+
+use super::node::{AnyNode, Behaviour, Callback, Class, Header, Node};
+use super::poller::SourceId;
+use super::reactor::Reactor;
+use super::{Loop, Priority, State};
+
+/// Whether a source runs its callback.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Mode {
+    /// Never.
+    Off,
+    /// For every event.
+    On,
+    /// For the next event. The source is off by the time its callback runs.
+    Oneshot,
+}
+
+/// A kind of source. This trait is sealed.
+#[expect(private_bounds, reason = "that is the seal")]
+pub trait Kind: Behaviour {}
+
+impl<K: Behaviour> Kind for K {}
+
+/// The kinds that run before the loop exits: all but [`Exit`](super::Exit).
+pub trait Ordinary: Kind {}
+
+/// The kinds that can have a [`RateLimit`](super::RateLimit).
+pub trait Limitable: Ordinary {}
+
+/// A reference to an event source of kind `K`. Clones refer to the same source.
+///
+/// Dropping the last one removes the source from its loop at once, unless it
+/// [floats](Self::detach). A source that does not float keeps its loop alive.
+///
+/// ```
+/// use sdev::Priority;
+/// use sdev::event::{Loop, Mode};
+///
+/// let event_loop = Loop::new()?;
+/// let source = event_loop.add_defer(|_| Ok(()))?;
+/// source.set_priority(Priority::IDLE)?;
+/// source.set_description(Some("tidy up"));
+/// event_loop.run(None)?;
+/// assert_eq!(source.mode(), Mode::Off);
+/// # std::io::Result::Ok(())
+/// ```
+#[doc(alias = "sd_event_source")]
+#[must_use = "dropping a source removes it; call `detach` to leave it with the loop"]
+pub struct Source<K: Kind> {
+    node: Rc<Node<K>>,
+    /// False for the one lent to a callback, which must not keep the source in its loop.
+    counted: bool,
+}
+
+impl Loop {
+    /// Adds a source. If that fails, nothing of it is left.
+    #[track_caller]
+    pub(super) fn add<K: Kind>(
+        &self,
+        kind: K,
+        class: Class,
+        mode: Mode,
+        callback: impl FnMut(&Source<K>) -> io::Result<()> + 'static,
+    ) -> io::Result<Source<K>> {
+        let reactor = &self.0;
+        reactor.check_open()?;
+        let location = Location::caller();
+        let slot = reactor.sources.borrow().vacant_key() as u32;
+        let serial = reactor.next_stamp();
+        let node = Rc::new_cyclic(|node| Node {
+            header: Header {
+                reactor: Rc::downgrade(reactor),
+                anchor: Cell::new(Some(Rc::clone(reactor))),
+                id: SourceId::new(slot, serial),
+                serial,
+                class,
+                handles: Cell::new(1),
+                attached: Cell::new(true),
+                floating: Cell::new(false),
+                mode: Cell::new(mode),
+                pending: Cell::new(class == Class::Defer),
+                limited: Cell::new(false),
+                exit_on_failure: Cell::new(false),
+                priority: Cell::default(),
+                stamp: Cell::new(serial),
+                location,
+                extras: OnceCell::new(),
+                callback: RefCell::new(Box::new(bind(Weak::clone(node), callback))),
+            },
+            kind,
+        });
+        let source = Source { node, counted: true };
+        reactor.attach(source.node.clone())?;
+        Ok(source)
+    }
+}
+
+/// Hides a callback's kind by giving it its source.
+fn bind<K: Kind>(
+    node: Weak<Node<K>>,
+    mut callback: impl FnMut(&Source<K>) -> io::Result<()> + 'static,
+) -> impl FnMut() -> io::Result<()> + 'static {
+    move || node.upgrade().map_or(Ok(()), |node| callback(&Source { node, counted: false }))
+}
+
+impl<K: Kind> Source<K> {
+    pub(super) fn header(&self) -> &Header {
+        &self.node.header
+    }
+
+    pub(super) fn kind(&self) -> &K {
+        &self.node.kind
+    }
+
+    pub(super) fn node(&self) -> &AnyNode {
+        &*self.node
+    }
+
+    pub(super) fn bind(
+        &self,
+        callback: impl FnMut(&Self) -> io::Result<()> + 'static,
+    ) -> Rc<RefCell<Callback>> {
+        Rc::new(RefCell::new(bind(Rc::downgrade(&self.node), callback)))
+    }
+
+    /// The loop, if it belongs to this process.
+    #[inline]
+    pub(super) fn reactor(&self) -> io::Result<Rc<Reactor>> {
+        let Loop(reactor) = self.event_loop()?;
+        reactor.check_process()?;
+        Ok(reactor)
+    }
+
+    /// The loop, if it belongs to this process and has not finished.
+    #[inline]
+    pub(super) fn open_reactor(&self) -> io::Result<Rc<Reactor>> {
+        let Loop(reactor) = self.event_loop()?;
+        reactor.check_open()?;
+        Ok(reactor)
+    }
+
+    /// The source's loop.
+    ///
+    /// # Errors
+    ///
+    /// `ESTALE` if the source has left it: it floated and outlived the loop, or its last
+    /// reference was dropped in its own callback.
+    #[doc(alias = "sd_event_source_get_event")]
+    #[inline]
+    pub fn event_loop(&self) -> io::Result<Loop> {
+        let header = self.header();
+        let reactor = header.reactor.upgrade().filter(|_| header.attached.get());
+        reactor.map(Loop).ok_or_else(|| Errno::STALE.into())
+    }
+
+    /// Whether the source runs its callback.
+    #[doc(alias = "sd_event_source_get_enabled")]
+    pub fn mode(&self) -> Mode {
+        self.header().mode.get()
+    }
+
+    /// Turns the source on or off. Turning it off discards an event that is pending.
+    ///
+    /// # Errors
+    ///
+    /// Turning on fails if the kernel refuses to watch it, as with `EEXIST` when another source
+    /// has taken the descriptor. The mode then stays.
+    #[doc(alias = "sd_event_source_set_enabled")]
+    pub fn set_mode(&self, mode: Mode) -> io::Result<()> {
+        let reactor = self.reactor()?;
+        match (reactor.state.get(), mode) {
+            (State::Finished, Mode::Off) => Ok(()),
+            (State::Finished, _) => Err(Errno::STALE.into()),
+            _ => reactor.set_mode(self.node(), mode),
+        }
+    }
+
+    /// The priority, [`Priority::NORMAL`] at first.
+    #[doc(alias = "sd_event_source_get_priority")]
+    pub fn priority(&self) -> Priority {
+        self.header().priority.get()
+    }
+
+    /// Changes the priority. A pending source keeps its seniority among its new equals.
+    ///
+    /// # Errors
+    ///
+    /// `EOPNOTSUPP` for an inotify source once the loop has run. Signal and inotify sources may
+    /// need a new descriptor, and so fail with `EMFILE`.
+    #[doc(alias = "sd_event_source_set_priority")]
+    pub fn set_priority(&self, priority: Priority) -> io::Result<()> {
+        self.open_reactor()?.set_priority(self.node(), priority)
+    }
+
+    /// The name by which logs and dumps know the source.
+    #[doc(alias = "sd_event_source_get_description")]
+    pub fn description(&self) -> Option<String> {
+        self.header().description()
+    }
+
+    /// Sets or clears the description.
+    #[doc(alias = "sd_event_source_set_description")]
+    pub fn set_description(&self, description: Option<&str>) {
+        *self.header().extras().description.borrow_mut() = description.map(str::to_owned);
+    }
+
+    /// Whether the loop owns the source.
+    #[doc(alias = "sd_event_source_get_floating")]
+    pub fn is_floating(&self) -> bool {
+        self.header().floating.get()
+    }
+
+    /// Makes the source float or stop floating. A floating source lives as long as its loop, and
+    /// does not keep the loop alive.
+    ///
+    /// # Errors
+    ///
+    /// `ESTALE` if the source has left its loop.
+    #[doc(alias = "sd_event_source_set_floating")]
+    pub fn set_floating(&self, floating: bool) -> io::Result<()> {
+        let header = self.header();
+        if floating != header.floating.get() {
+            let Loop(reactor) = self.event_loop()?;
+            header.floating.set(floating);
+            header.anchor.set((!floating).then(|| Rc::clone(&reactor)));
+            self.leave_if_unreferenced();
+        }
+        Ok(())
+    }
+
+    /// Makes the source float, and gives up this reference.
+    pub fn detach(self) {
+        // A source that has left its loop has nothing to float on.
+        let _ = self.set_floating(true);
+    }
+
+    fn leave_if_unreferenced(&self) {
+        let header = self.header();
+        if header.handles.get() == 0
+            && let Some(reactor) = header.anchor.take()
+        {
+            reactor.detach(self.node());
+        }
+    }
+}
+
+impl<K: Ordinary> Source<K> {
+    /// Whether an event waits for the callback.
+    #[doc(alias = "sd_event_source_get_pending")]
+    pub fn is_pending(&self) -> bool {
+        self.header().pending.get()
+    }
+
+    /// Whether a failure of the callback makes the loop exit.
+    #[doc(alias = "sd_event_source_get_exit_on_failure")]
+    pub fn exits_on_failure(&self) -> bool {
+        self.header().exit_on_failure.get()
+    }
+
+    /// Makes a failure of the callback exit the loop. The exit code is the negated errno, or
+    /// `-EIO` for an error that has none.
+    #[doc(alias = "sd_event_source_set_exit_on_failure")]
+    pub fn set_exit_on_failure(&self, exit: bool) {
+        self.header().exit_on_failure.set(exit);
+    }
+
+    /// Runs `callback` in every iteration in which the source is on, before the loop waits.
+    ///
+    /// # Errors
+    ///
+    /// Only [the common ones](super#errors).
+    #[doc(alias = "sd_event_source_set_prepare")]
+    pub fn set_prepare(
+        &self,
+        callback: impl FnMut(&Self) -> io::Result<()> + 'static,
+    ) -> io::Result<()> {
+        self.replace_prepare(Some(self.bind(callback)))
+    }
+
+    /// Removes the prepare callback.
+    ///
+    /// # Errors
+    ///
+    /// Only [the common ones](super#errors).
+    pub fn clear_prepare(&self) -> io::Result<()> {
+        self.replace_prepare(None)
+    }
+
+    fn replace_prepare(&self, mut callback: Option<Rc<RefCell<Callback>>>) -> io::Result<()> {
+        let prepare = &self.header().extras().prepare;
+        self.open_reactor()?.relist(self.header(), || callback = prepare.replace(callback.take()));
+        Ok(())
+    }
+}
+
+impl<K: Kind> Clone for Source<K> {
+    fn clone(&self) -> Self {
+        let handles = &self.header().handles;
+        handles.set(handles.get() + 1);
+        Self { node: Rc::clone(&self.node), counted: true }
+    }
+}
+
+impl<K: Kind> Drop for Source<K> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.counted {
+            let handles = &self.header().handles;
+            handles.set(handles.get() - 1);
+            self.leave_if_unreferenced();
+        }
+    }
+}
+
+impl<K: Kind> PartialEq for Source<K> {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.node, &other.node)
+    }
+}
+
+impl<K: Kind> Eq for Source<K> {}
+
+impl<K: Kind> fmt::Debug for Source<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.node().write_row(f)
+    }
+}

@@ -1,0 +1,259 @@
+//! A descriptor's place in the loops that watch it, and what is known of its readiness.
+//!
+//! The descriptor is registered once, for edges. Readiness and waiters are shared between
+//! threads. A thread that has to wait takes a *seat* in its own loop; the other seats are given
+//! up unless someone still waits.
+#![allow(unsafe_code, reason = "the descriptor is kept as a number, beside its owner")]
+
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker};
+use std::{io, mem};
+
+use super::waiters::Waiters;
+use crate::error::Doing;
+use crate::event::Events;
+use crate::event::kind::relay::{Listener, Unwatch};
+use crate::task::budget;
+use crate::task::executor::Executor;
+use crate::task::inbox::{Home, lock};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Direction {
+    Read,
+    Write,
+}
+
+/// Must be dropped before its descriptor is closed: declare it first in a struct.
+#[derive(Debug)]
+pub(crate) struct Registration(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    /// By direction: how many edges there have been. Changed only under the lock.
+    edges: [AtomicU32; 2],
+    /// By direction: the count of edges at which an operation found nothing left.
+    drained: [AtomicU32; 2],
+    /// An end of stream, an error or urgent data has been seen. Each can cut a read short.
+    irregular: AtomicBool,
+    /// What is watched in order to read.
+    read_interest: Events,
+    state: Mutex<State>,
+}
+
+#[derive(Debug)]
+struct State {
+    /// `None` once the registration is dropped, after which the descriptor may be closed.
+    fd: Option<RawFd>,
+    waiters: [Waiters; 2],
+    seats: Vec<Seat>,
+}
+
+#[derive(Debug)]
+struct Seat {
+    home: Home,
+    key: usize,
+    interest: Events,
+    unwatch: Unwatch,
+}
+
+impl State {
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        // SAFETY: the owner keeps it open until the registration is dropped, and that clears the
+        // number under the lock which this borrow holds.
+        self.fd.map(|fd| unsafe { BorrowedFd::borrow_raw(fd) })
+    }
+
+    /// Takes the descriptor out of every loop. Call `vacate` once the lock is released.
+    fn unwatch(&mut self) -> Vec<Seat> {
+        let seats = mem::take(&mut self.seats);
+        self.fd().inspect(|&fd| seats.iter().for_each(|seat| seat.unwatch.unwatch(fd)));
+        seats
+    }
+}
+
+fn vacate(seats: Vec<Seat>) {
+    for Seat { home, key, .. } in seats {
+        home.run(move |executor| {
+            let _relay = executor.relays.borrow_mut().remove(key);
+            executor.release();
+        });
+    }
+}
+
+impl Registration {
+    /// Registers with this thread's default loop. Both directions count as ready at first.
+    #[track_caller]
+    pub(crate) fn new(fd: BorrowedFd<'_>) -> io::Result<Self> {
+        Self::with_read_interest(fd, Events::IN | Events::PRI | Events::RDHUP)
+    }
+
+    #[track_caller]
+    pub(crate) fn with_read_interest(fd: BorrowedFd<'_>, interest: Events) -> io::Result<Self> {
+        let state =
+            State { fd: Some(fd.as_raw_fd()), waiters: Default::default(), seats: Vec::new() };
+        let registration = Self(Arc::new(Shared {
+            edges: [1, 1].map(AtomicU32::new),
+            drained: Default::default(),
+            irregular: AtomicBool::new(false),
+            read_interest: interest,
+            state: Mutex::new(state),
+        }));
+        let seat = registration.take_seat(&*Executor::current()?, fd, interest)?;
+        lock(&registration.0.state).seats = vec![seat];
+        Ok(registration)
+    }
+
+    #[track_caller]
+    fn take_seat(&self, executor: &Executor, fd: BorrowedFd, interest: Events) -> io::Result<Seat> {
+        executor.hold();
+        let added = executor.event_loop.add_relay(self.0.clone());
+        let (relay, unwatch) = added
+            .and_then(|(relay, unwatch)| relay.watch(fd, interest).map(|()| (relay, unwatch)))
+            .inspect_err(|_| executor.release())
+            .doing(format_args!("watch descriptor {} with epoll", fd.as_raw_fd()))?;
+        let key = executor.relays.borrow_mut().insert(relay);
+        Ok(Seat { home: executor.home, key, interest, unwatch })
+    }
+
+    /// Tries `operation` until it stops giving `WouldBlock`, waiting for an edge in between.
+    #[inline]
+    pub(crate) fn poll<T>(
+        &self,
+        direction: Direction,
+        cx: &mut Context<'_>,
+        operation: impl FnMut() -> io::Result<T>,
+    ) -> Poll<io::Result<T>> {
+        self.poll_draining(direction, cx, operation, |_| false)
+    }
+
+    /// `poll` where `is_short` may prove that nothing is left, which saves the call that would
+    /// fail. The kernel promises that only for a short read of a TCP stream.
+    #[inline]
+    pub(crate) fn poll_draining<T>(
+        &self,
+        direction: Direction,
+        cx: &mut Context<'_>,
+        mut operation: impl FnMut() -> io::Result<T>,
+        is_short: impl FnOnce(&T) -> bool,
+    ) -> Poll<io::Result<T>> {
+        let drained = &self.0.drained[direction as usize];
+        budget::spend(cx, |cx| {
+            loop {
+                let edges = self.0.edges[direction as usize].load(Acquire);
+                if edges == drained.load(Relaxed) {
+                    if self.wait(direction, edges, cx.waker())? {
+                        return Poll::Pending;
+                    }
+                    continue;
+                }
+                match operation() {
+                    Ok(output) => {
+                        if is_short(&output) && !self.0.irregular.load(Relaxed) {
+                            drained.store(edges, Relaxed);
+                        }
+                        return Poll::Ready(Ok(output));
+                    }
+                    Err(error) => match error.kind() {
+                        io::ErrorKind::WouldBlock => drained.store(edges, Relaxed),
+                        io::ErrorKind::Interrupted => {}
+                        _ => return Poll::Ready(Err(error)),
+                    },
+                }
+            }
+        })
+    }
+
+    /// Registers the waker, unless there has been another edge since `edges`.
+    fn wait(&self, direction: Direction, edges: u32, waker: &Waker) -> io::Result<bool> {
+        let executor = Executor::for_waiting()?;
+        // Writability is watched only once it is needed, since it wakes the loop for nothing.
+        let write = if direction == Direction::Write { Events::OUT } else { Events::empty() };
+        let interest = self.0.read_interest | write;
+        let mut state = lock(&self.0.state);
+        if self.0.edges[direction as usize].load(Relaxed) != edges {
+            return Ok(false);
+        }
+        let seated = |seat: &Seat| seat.home == executor.home && seat.interest.contains(interest);
+        let mut left = Vec::new();
+        if !state.seats.iter().any(seated) {
+            left = self.reseat(&mut state, &executor, interest)?;
+        }
+        let swept = state.waiters[direction as usize].add(waker);
+        drop(state);
+        swept.wake();
+        vacate(left);
+        Ok(true)
+    }
+
+    /// Has this thread's loop watch for `interest`, and gives the seats that are no longer needed.
+    #[cold]
+    fn reseat(
+        &self,
+        state: &mut State,
+        here: &Executor,
+        interest: Events,
+    ) -> io::Result<Vec<Seat>> {
+        let Some(fd) = state.fd() else { return Ok(Vec::new()) };
+        if let Some(at) = state.seats.iter().position(|seat| seat.home == here.home) {
+            let relay = &here.relays.borrow()[state.seats[at].key];
+            relay.watch(fd, interest).doing("watch for writability with epoll")?;
+            state.seats[at].interest = interest;
+            return Ok(Vec::new());
+        }
+        let seat = self.take_seat(here, fd, interest)?;
+        let alone = state.waiters.iter().all(Waiters::is_empty);
+        let left = if alone { state.unwatch() } else { Vec::new() };
+        state.seats.push(seat);
+        Ok(left)
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        let mut state = lock(&self.0.state);
+        let seats = state.unwatch();
+        state.fd = None;
+        let _given_up = mem::take(&mut state.waiters);
+        drop(state);
+        vacate(seats);
+    }
+}
+
+impl Listener for Shared {
+    fn hear(&self, events: Events) {
+        let failed = Events::ERR | Events::HUP;
+        if events.intersects(failed | Events::RDHUP | Events::PRI) {
+            self.irregular.store(true, Relaxed);
+        }
+        let mut state = lock(&self.state);
+        let mut edge = |direction: Direction, interest: Events| {
+            events.intersects(interest | failed).then(|| {
+                let edges = &self.edges[direction as usize];
+                edges.store(edges.load(Relaxed).wrapping_add(1), Release);
+                mem::take(&mut state.waiters[direction as usize])
+            })
+        };
+        let woken =
+            [edge(Direction::Read, self.read_interest), edge(Direction::Write, Events::OUT)];
+        drop(state);
+        woken.into_iter().flatten().for_each(Waiters::wake);
+    }
+
+    fn with_fd(&self, visit: &mut dyn FnMut(BorrowedFd<'_>)) {
+        lock(&self.state).fd().inspect(|&fd| visit(fd));
+    }
+
+    fn abandon(&self) {
+        let mut state = lock(&self.state);
+        if let Some(at) = state.seats.iter().position(|seat| Executor::at(seat.home).is_some()) {
+            let seat = state.seats.swap_remove(at);
+            state.fd().inspect(|&fd| seat.unwatch.unwatch(fd));
+        }
+        let waiters = mem::take(&mut state.waiters);
+        drop(state);
+        waiters.into_iter().for_each(Waiters::wake);
+    }
+}

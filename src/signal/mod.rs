@@ -1,0 +1,3 @@
+//! Signals as futures and streams.
+
+pub use crate::sys::signal::{InvalidSignal, Signal, SignalInfo};

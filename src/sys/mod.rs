@@ -1,0 +1,20 @@
+//! The kernel calls that rustix lacks, behind safe functions.
+#![allow(unsafe_code, reason = "each function here wraps a call into libc")]
+
+pub(crate) mod child;
+pub(crate) mod fork;
+pub(crate) mod signal;
+
+use std::io;
+
+/// Turns libc's -1 into the error that it left in `errno`.
+fn checked<T: PartialEq + From<i8>>(result: T) -> io::Result<T> {
+    if result == T::from(-1) { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+/// Reads an environment variable, unless the process runs with privileges that its caller lacks.
+pub(crate) fn secure_env(name: &str) -> Option<std::ffi::OsString> {
+    // SAFETY: `getauxval` takes a number and has no preconditions.
+    let privileged = unsafe { libc::getauxval(libc::AT_SECURE) } != 0;
+    if privileged { None } else { std::env::var_os(name) }
+}

@@ -1,0 +1,151 @@
+//! How other threads reach an executor: by its number, through a mailbox with a bell.
+
+use std::collections::{BTreeMap, HashSet};
+use std::io;
+use std::num::NonZeroU64;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use rustix::event::EventfdFlags;
+
+use super::executor::Executor;
+use super::waker::TaskId;
+use crate::sys::fork::Process;
+
+/// The part of a `Home` that fits in a waker. No two living executors share one.
+pub(super) type Tag = u16;
+
+/// Names an executor. It is never used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Home(NonZeroU64);
+
+type Errand = Box<dyn FnOnce(&Executor) + Send>;
+
+#[derive(Default)]
+pub(super) struct Mail {
+    pub(super) wakes: Vec<TaskId>,
+    /// The same as `wakes`, so that waking a task over and over takes no more room.
+    woken: HashSet<TaskId>,
+    pub(super) errands: Vec<Errand>,
+}
+
+pub(super) struct Inbox {
+    pub(super) home: Home,
+    owner: Process,
+    /// `None` once the executor is gone.
+    mail: Mutex<Option<Mail>>,
+    /// An eventfd that is watched for edges and never read. Senders share it, so it cannot close
+    /// and be reused under them.
+    bell: OwnedFd,
+}
+
+struct Directory {
+    next: NonZeroU64,
+    inboxes: BTreeMap<Tag, Arc<Inbox>>,
+}
+
+static DIRECTORY: Mutex<Directory> =
+    Mutex::new(Directory { next: NonZeroU64::MIN, inboxes: BTreeMap::new() });
+
+/// Locks a mutex under which no users' code runs, so that a poisoning leaves nothing half done.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn find(tag: Tag) -> Option<Arc<Inbox>> {
+    lock(&DIRECTORY).inboxes.get(&tag).filter(|inbox| inbox.owner.is_current()).cloned()
+}
+
+#[cold]
+pub(super) fn send_wake(id: TaskId) {
+    if let Some(inbox) = find(id.tag()) {
+        inbox.post(|mail| {
+            if mail.woken.insert(id) {
+                mail.wakes.push(id);
+            }
+        });
+    }
+}
+
+impl Home {
+    #[inline]
+    pub(super) fn tag(self) -> Tag {
+        self.0.get() as Tag
+    }
+
+    /// Runs `errand` on the executor's thread: at once if that is this one. If the executor is
+    /// gone, or goes first, the errand is dropped.
+    #[inline]
+    pub(crate) fn run(self, errand: impl FnOnce(&Executor) + Send + 'static) {
+        match Executor::at(self) {
+            Some(executor) => errand(&executor),
+            None => self.send(Box::new(errand)),
+        }
+    }
+
+    #[cold]
+    fn send(self, errand: Errand) {
+        if let Some(inbox) = find(self.tag()).filter(|inbox| inbox.home == self) {
+            inbox.post(|mail| mail.errands.push(errand));
+        }
+    }
+}
+
+impl Inbox {
+    pub(super) fn open() -> io::Result<Arc<Self>> {
+        let bell = rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let owner = Process::current()?;
+        let mut directory = lock(&DIRECTORY);
+        if directory.inboxes.len() > usize::from(Tag::MAX) {
+            return Err(io::Error::other("65,536 threads run tasks already"));
+        }
+        let home = loop {
+            let home = Home(directory.next);
+            directory.next = directory.next.saturating_add(1);
+            if !directory.inboxes.contains_key(&home.tag()) {
+                break home;
+            }
+        };
+        let inbox = Arc::new(Self { home, owner, mail: Mutex::new(Some(Mail::default())), bell });
+        directory.inboxes.insert(home.tag(), Arc::clone(&inbox));
+        Ok(inbox)
+    }
+
+    /// A `write` that is not called is dropped after the lock is released.
+    fn post(&self, write: impl FnOnce(&mut Mail)) {
+        let mut guard = lock(&self.mail);
+        let Some(mail) = guard.as_mut() else { return };
+        let was_empty = mail.wakes.is_empty() && mail.errands.is_empty();
+        write(mail);
+        drop(guard);
+        if was_empty {
+            self.ring();
+        }
+    }
+
+    pub(super) fn ring(&self) {
+        let ring = || rustix::io::write(&self.bell, &1u64.to_ne_bytes());
+        if self.owner.is_current()
+            && let Err(errno) = rustix::io::retry_on_intr(ring)
+        {
+            log::error!("cannot wake the event loop: {errno}");
+        }
+    }
+
+    pub(super) fn collect(&self) -> Mail {
+        lock(&self.mail).as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    /// Refuses further mail, and gives what was never collected.
+    pub(super) fn close(&self) -> Option<Mail> {
+        let unread = lock(&self.mail).take()?;
+        lock(&DIRECTORY).inboxes.remove(&self.home.tag());
+        Some(unread)
+    }
+}
+
+impl AsFd for Inbox {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.bell.as_fd()
+    }
+}

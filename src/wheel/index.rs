@@ -1,0 +1,284 @@
+//! One hierarchical wheel: keys ordered by time, with the exact earliest on demand.
+//!
+//! A *dial* has 64 slots and tells times apart by six of their bits. A slot holds a list of keys
+//! in the order they were set, or a finer dial. A classic wheel cascades a slot when the clock
+//! reaches it; this one *unfolds* a slot when asked for the earliest time, so it needs no
+//! current time and never asks for a wake-up. A key moves down at most eleven levels in its life.
+
+use slab::Slab;
+
+const BITS: u32 = 6;
+const SLOTS: usize = 1 << BITS;
+/// The longest list that is searched rather than unfolded.
+const SEARCHED: usize = 8;
+
+/// Set in a link that points at a slot, as both ends of a list do.
+const IS_SLOT: u32 = 1 << 31;
+const UNLINKED: u32 = u32::MAX;
+
+/// A dial's number times 64, plus the position on that dial.
+type Slot = u32;
+/// Dial 0 is not a real dial: it lends two slots. This one is the top of the hierarchy.
+const ROOT: Slot = 0;
+/// Keys wait here until the earliest is asked for, since most timeouts are cancelled before that.
+const STAGED: Slot = 1;
+
+#[derive(Clone, Copy)]
+struct Link {
+    time: u64,
+    previous: u32,
+    next: u32,
+}
+
+/// Meaningful only while the slot is occupied. In an unfolded slot `first` is the finer dial.
+#[derive(Clone, Copy, Default)]
+struct Ends {
+    first: u32,
+    last: u32,
+}
+
+struct Dial {
+    /// Any time on the dial. All of them agree with it above the dial's six bits.
+    sample: u64,
+    shift: u32,
+    parent: Slot,
+    occupied: u64,
+    unfolded: u64,
+}
+
+impl Dial {
+    fn covers(&self, time: u64) -> bool {
+        (time ^ self.sample) >> self.shift >> BITS == 0
+    }
+
+    fn position(&self, time: u64) -> u32 {
+        (time >> self.shift) as u32 % SLOTS as u32
+    }
+}
+
+fn dial_of(slot: Slot) -> usize {
+    slot as usize / SLOTS
+}
+
+fn bit_of(slot: Slot) -> u64 {
+    1 << (slot as usize % SLOTS)
+}
+
+pub(super) struct Index {
+    links: Vec<Link>,
+    dials: Slab<Dial>,
+    slots: Vec<Ends>,
+    /// The earliest key outside `STAGED`, or `UNLINKED` if that is not known.
+    earliest: u32,
+}
+
+impl Index {
+    pub(super) fn new() -> Self {
+        let mut index =
+            Self { links: Vec::new(), dials: Slab::new(), slots: Vec::new(), earliest: UNLINKED };
+        index.add_dial(0, u64::MAX, ROOT);
+        index
+    }
+
+    /// Keys are dense, so each new one is at most one past the end.
+    #[inline]
+    pub(super) fn make_room(&mut self, key: usize) {
+        if key == self.links.len() {
+            assert!(key < IS_SLOT as usize, "a loop holds at most 2^31 timers on a clock");
+            self.links.push(Link { time: 0, previous: UNLINKED, next: UNLINKED });
+        }
+    }
+
+    pub(super) fn contains(&self, key: u32) -> bool {
+        self.links[key as usize].previous != UNLINKED
+    }
+
+    #[inline]
+    pub(super) fn set(&mut self, key: u32, time: u64) {
+        self.unset(key);
+        self.links[key as usize].time = time;
+        self.append(STAGED, key);
+    }
+
+    #[inline]
+    pub(super) fn unset(&mut self, key: u32) {
+        let link = &mut self.links[key as usize];
+        let (previous, next) = (link.previous, link.next);
+        if previous == UNLINKED {
+            return;
+        }
+        link.previous = UNLINKED;
+        if self.earliest == key {
+            self.earliest = UNLINKED;
+        }
+        if previous & next & IS_SLOT != 0 {
+            return self.vacate(previous & !IS_SLOT);
+        }
+        match previous & IS_SLOT {
+            0 => self.links[previous as usize].next = next,
+            _ => self.slots[(previous & !IS_SLOT) as usize].first = next,
+        }
+        match next & IS_SLOT {
+            0 => self.links[next as usize].previous = previous,
+            _ => self.slots[(next & !IS_SLOT) as usize].last = previous,
+        }
+    }
+
+    /// The key with the earliest time, and that time. Of equals, the one that was set first.
+    #[inline]
+    pub(super) fn earliest(&mut self) -> Option<(u32, u64)> {
+        if self.is_occupied(STAGED) {
+            self.file_staged();
+        }
+        if self.earliest == UNLINKED {
+            if !self.is_occupied(ROOT) {
+                return None;
+            }
+            self.earliest = self.find_earliest();
+        }
+        Some((self.earliest, self.links[self.earliest as usize].time))
+    }
+
+    fn file_staged(&mut self) {
+        let mut key = self.slots[STAGED as usize].first;
+        self.vacate(STAGED);
+        while key & IS_SLOT == 0 {
+            let Link { time, next, .. } = self.links[key as usize];
+            let slot = self.slot_for(time);
+            self.append(slot, key);
+            if self.earliest != UNLINKED && time < self.links[self.earliest as usize].time {
+                self.earliest = key;
+            }
+            key = next;
+        }
+    }
+
+    fn slot_for(&mut self, time: u64) -> Slot {
+        let mut slot = ROOT;
+        while let Some(mut dial) = self.finer_dial(slot) {
+            if !self.dials[dial].covers(time) {
+                dial = self.insert_dial_above(dial, time);
+            }
+            slot = self.slot_on(dial, time);
+        }
+        slot
+    }
+
+    fn find_earliest(&mut self) -> u32 {
+        let mut slot = ROOT;
+        loop {
+            if let Some(dial) = self.finer_dial(slot) {
+                slot = (dial * SLOTS) as Slot + self.dials[dial].occupied.trailing_zeros();
+            } else if let Some(key) = self.search(slot) {
+                return key;
+            } else {
+                self.unfold(slot);
+            }
+        }
+    }
+
+    /// The earliest key of a list, unless it takes too long to find.
+    fn search(&self, slot: Slot) -> Option<u32> {
+        if self.dials[dial_of(slot)].shift == 0 {
+            return Some(self.slots[slot as usize].first);
+        }
+        let mut keys = self.list(slot);
+        let (earliest, _) = keys.by_ref().take(SEARCHED).min_by_key(|&(_, time)| time)?;
+        keys.next().is_none().then_some(earliest)
+    }
+
+    fn list(&self, slot: Slot) -> impl Iterator<Item = (u32, u64)> {
+        let mut next = self.slots[slot as usize].first;
+        std::iter::from_fn(move || {
+            // A link to a slot lies beyond the last key.
+            let link = self.links.get(next as usize)?;
+            Some((std::mem::replace(&mut next, link.next), link.time))
+        })
+    }
+
+    /// Spreads a list over a new dial, keeping its order.
+    fn unfold(&mut self, slot: Slot) {
+        let mut key = self.slots[slot as usize].first;
+        let sample = self.links[key as usize].time;
+        let differing = self.list(slot).fold(0, |bits, (_, time)| bits | (time ^ sample));
+        let dial = self.add_dial(sample, differing, slot);
+        self.hang(dial, slot);
+        while key & IS_SLOT == 0 {
+            let Link { time, next, .. } = self.links[key as usize];
+            self.append(self.slot_on(dial, time), key);
+            key = next;
+        }
+    }
+
+    /// Puts a dial that is coarse enough for `time` between `finer` and its parent.
+    fn insert_dial_above(&mut self, finer: usize, time: u64) -> usize {
+        let Dial { sample, parent, .. } = self.dials[finer];
+        let dial = self.add_dial(sample, sample ^ time, parent);
+        self.hang(dial, parent);
+        self.hang(finer, self.slot_on(dial, sample));
+        dial
+    }
+
+    /// Makes a dial for the highest six bits in which times differ.
+    fn add_dial(&mut self, sample: u64, differing: u64, parent: Slot) -> usize {
+        let shift = differing.checked_ilog2().unwrap_or(0) / BITS * BITS;
+        let dial = self.dials.insert(Dial { sample, shift, parent, occupied: 0, unfolded: 0 });
+        if self.slots.len() == dial * SLOTS {
+            self.slots.extend([Ends::default(); SLOTS]);
+        }
+        dial
+    }
+
+    fn hang(&mut self, dial: usize, slot: Slot) {
+        self.dials[dial].parent = slot;
+        self.slots[slot as usize].first = dial as u32;
+        let parent = &mut self.dials[dial_of(slot)];
+        parent.occupied |= bit_of(slot);
+        parent.unfolded |= bit_of(slot);
+    }
+
+    #[inline]
+    fn append(&mut self, slot: Slot, key: u32) {
+        let dial = &mut self.dials[dial_of(slot)];
+        let ends = &mut self.slots[slot as usize];
+        let previous = if dial.occupied & bit_of(slot) == 0 {
+            dial.occupied |= bit_of(slot);
+            ends.first = key;
+            slot | IS_SLOT
+        } else {
+            self.links[ends.last as usize].next = key;
+            ends.last
+        };
+        ends.last = key;
+        let link = &mut self.links[key as usize];
+        (link.previous, link.next) = (previous, slot | IS_SLOT);
+    }
+
+    /// Marks a slot empty, and frees the dials that this leaves empty.
+    #[inline]
+    fn vacate(&mut self, mut slot: Slot) {
+        loop {
+            let dial = &mut self.dials[dial_of(slot)];
+            dial.occupied &= !bit_of(slot);
+            dial.unfolded &= !bit_of(slot);
+            if dial.occupied != 0 || dial_of(slot) == 0 {
+                return;
+            }
+            slot = self.dials.remove(dial_of(slot)).parent;
+        }
+    }
+
+    fn slot_on(&self, dial: usize, time: u64) -> Slot {
+        (dial * SLOTS) as Slot + self.dials[dial].position(time)
+    }
+
+    #[inline]
+    fn is_occupied(&self, slot: Slot) -> bool {
+        self.dials[dial_of(slot)].occupied & bit_of(slot) != 0
+    }
+
+    fn finer_dial(&self, slot: Slot) -> Option<usize> {
+        (self.dials[dial_of(slot)].unfolded & bit_of(slot) != 0)
+            .then(|| self.slots[slot as usize].first as usize)
+    }
+}
