@@ -45,7 +45,7 @@ pub fn build_contestants(contests: &[Contest]) -> Result<(), String> {
     }
     if !programs.is_empty() {
         // Always the same packages, so that cargo always picks the same features.
-        let mut build = command(&["build", "--release", "-p", "peers"]);
+        let mut build = command(&["build", "--release", "-p", "peers", "-p", "with-sdev"]);
         build.args(programs.iter().flat_map(|program| ["--bin", program]));
         run(build.arg("--target-dir").arg(target_dir()))?;
     }

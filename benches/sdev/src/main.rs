@@ -1,0 +1,73 @@
+//! sdev, with its default settings.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
+
+use futures_lite::{AsyncReadExt, AsyncWriteExt};
+use sdev::{Priority, task};
+use workloads::Job;
+use workloads::tasks::{self, Buffer, Runtime};
+
+fn main() {
+    sdev::block_on(tasks::run::<Sdev>(Job::from_args()));
+}
+
+type TcpStream = sdev::io::Async<std::net::TcpStream>;
+
+struct Sdev;
+
+impl Runtime for Sdev {
+    type Stream = TcpStream;
+
+    fn spawn<T: 'static>(task: impl Future<Output = T> + 'static) -> impl Future<Output = T> {
+        let mut handle = sdev::spawn(task);
+        poll_fn(move |context| Pin::new(&mut handle).poll(context).map(Result::unwrap))
+    }
+
+    fn detach(task: impl Future<Output = ()> + 'static) {
+        sdev::spawn(task);
+    }
+
+    fn detach_urgent(task: impl Future<Output = ()> + 'static) {
+        task::Builder::new().priority(Priority::IMPORTANT).spawn(task);
+    }
+
+    fn yield_now() -> impl Future<Output = ()> {
+        task::yield_now()
+    }
+
+    fn sleep(duration: Duration) -> impl Future {
+        sdev::time::sleep(duration)
+    }
+
+    fn sleep_exactly(duration: Duration) -> impl Future {
+        sdev::time::sleep(duration).accuracy(Duration::from_micros(1))
+    }
+
+    fn timeout(duration: Duration, future: impl Future<Output = ()>) -> impl Future {
+        sdev::time::timeout(duration, future)
+    }
+
+    fn adopt(stream: std::net::TcpStream) -> TcpStream {
+        TcpStream::new(stream).expect("register a socket")
+    }
+
+    async fn read(stream: &mut TcpStream, mut buffer: Buffer) -> (usize, Buffer) {
+        (stream.read(&mut buffer).await.expect("read"), buffer)
+    }
+
+    async fn write_all(stream: &mut TcpStream, buffer: Buffer, length: usize) -> Buffer {
+        stream.write_all(&buffer[..length]).await.expect("write");
+        buffer
+    }
+
+    fn listen_for_usr1() -> impl AsyncFnMut() + 'static {
+        async || workloads::report::cannot_run("it has no signal streams")
+    }
+
+    async fn start_child(_: &'static str, _: Stdio) -> ExitStatus {
+        workloads::report::cannot_run("it has no child processes")
+    }
+}
