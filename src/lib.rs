@@ -29,6 +29,7 @@ mod wheel;
 
 pub mod event;
 pub mod io;
+pub mod process;
 pub mod runtime;
 pub mod signal;
 pub mod task;

@@ -7,6 +7,7 @@ use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
 use std::rc::Rc;
 
 use super::shutdown::MAIN;
+use super::signals::{Main, shut_down_on_signal};
 use super::{Builder, hooks};
 use crate::Priority;
 use crate::error::Doing;
@@ -68,7 +69,12 @@ pub(super) fn run<F: Future>(options: &Builder, main: F) -> io::Result<Outcome<F
             .set_watchdog(true)
             .doing("feed the watchdog of WATCHDOG_USEC and WATCHDOG_PID")?;
     }
+    let ends_process = options.ends_process;
+    if options.shutdown_on_signal {
+        shut_down_on_signal(event_loop.clone(), ends_process)?;
+    }
 
+    let main = Main { future: main, ends_process };
     let exit_on_panic = options.exit_on_panic == Some(true);
     let result = with_root(&executor, main, location, |main| {
         MAIN.set(Some((main.id, false)));
@@ -77,6 +83,9 @@ pub(super) fn run<F: Future>(options: &Builder, main: F) -> io::Result<Outcome<F
                 || event_loop.exit_code().is_some()
                 || (exit_on_panic && executor.has_unjoined_panic())
         });
+        if ends_process && !main.is_finished() {
+            crate::signal::swallow_until_exit();
+        }
         life.wind_down(options, main);
         main.take_result()
     });

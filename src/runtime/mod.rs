@@ -23,6 +23,7 @@ mod dump;
 mod hooks;
 mod life;
 mod shutdown;
+mod signals;
 
 pub use builder::Builder;
 pub use dump::dump;

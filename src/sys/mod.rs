@@ -1,7 +1,9 @@
 //! The kernel calls that rustix lacks, behind safe functions.
 #![allow(unsafe_code, reason = "each function here wraps a call into libc")]
 
+pub(crate) mod catch;
 pub(crate) mod child;
+pub(crate) mod exit_record;
 pub(crate) mod fork;
 pub(crate) mod signal;
 

@@ -42,10 +42,15 @@ pub(super) struct Inbox {
 struct Directory {
     next: NonZeroU64,
     inboxes: BTreeMap<Tag, Arc<Inbox>>,
+    /// The errand that each new executor finds in its mail.
+    standing_errand: Option<fn(&Executor)>,
 }
 
-static DIRECTORY: Mutex<Directory> =
-    Mutex::new(Directory { next: NonZeroU64::MIN, inboxes: BTreeMap::new() });
+static DIRECTORY: Mutex<Directory> = Mutex::new(Directory {
+    next: NonZeroU64::MIN,
+    inboxes: BTreeMap::new(),
+    standing_errand: None,
+});
 
 /// Locks a mutex under which no users' code runs, so that a poisoning leaves nothing half done.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -64,6 +69,19 @@ pub(super) fn send_wake(id: TaskId) {
                 mail.wakes.push(id);
             }
         });
+    }
+}
+
+/// Runs `errand` on every executor, and on each that starts before the next call.
+#[cold]
+pub(crate) fn run_everywhere(errand: fn(&Executor)) {
+    let mut directory = lock(&DIRECTORY);
+    directory.standing_errand = Some(errand);
+    let ours = directory.inboxes.values().filter(|inbox| inbox.owner.is_current());
+    let inboxes: Vec<_> = ours.cloned().collect();
+    drop(directory);
+    for inbox in inboxes {
+        inbox.post(|mail| mail.errands.push(Box::new(errand)));
     }
 }
 
@@ -107,6 +125,9 @@ impl Inbox {
             }
         };
         let inbox = Arc::new(Self { home, owner, mail: Mutex::new(Some(Mail::default())), bell });
+        if let Some(errand) = directory.standing_errand {
+            inbox.post(|mail| mail.errands.push(Box::new(errand)));
+        }
         directory.inboxes.insert(home.tag(), Arc::clone(&inbox));
         Ok(inbox)
     }

@@ -71,11 +71,7 @@ pub fn fork<T: Termination>(body: impl FnOnce() -> T) -> Forked {
     let pid = unsafe { libc::fork() };
     assert!(pid >= 0, "fork: {}", std::io::Error::last_os_error());
     if let Some(pid) = Pid::from_raw(pid) {
-        return Forked {
-            pid,
-            stdout,
-            stderr,
-        };
+        return Forked { pid, stdout, stderr };
     }
     rustix::stdio::dup2_stdout(stdout).unwrap();
     rustix::stdio::dup2_stderr(stderr).unwrap();
@@ -142,11 +138,7 @@ fn run_again(call: &str, timeout: Duration) -> Output {
         .spawn()
         .map(|child| Pid::from_child(&child))
         .unwrap();
-    let process = Forked {
-        pid,
-        stdout,
-        stderr,
-    };
+    let process = Forked { pid, stdout, stderr };
     let start = Instant::now();
     while !process.has_ended() {
         if start.elapsed() > timeout {

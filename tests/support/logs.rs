@@ -36,10 +36,7 @@ pub fn capture_logs() -> Logs {
         log::set_logger(&Recorder).unwrap();
         log::set_max_level(LevelFilter::Trace);
     });
-    Logs {
-        thread: thread::current().id(),
-        start: RECORDS.lock().unwrap().len(),
-    }
+    Logs { thread: thread::current().id(), start: RECORDS.lock().unwrap().len() }
 }
 
 impl Logs {

@@ -4,6 +4,7 @@
 // Each binary uses only some of the helpers.
 #![allow(dead_code, unused_imports)]
 
+mod dispositions;
 mod examples;
 mod faults;
 mod isolation;
@@ -12,6 +13,7 @@ mod usage;
 
 use std::io::Write;
 
+pub use dispositions::ignore_signal;
 pub use examples::example;
 pub use faults::{DescriptorLimit, fail_system_call, spare_descriptors};
 pub use isolation::{Forked, fork, isolated, isolated_within, single_threaded};
@@ -25,10 +27,7 @@ const SKIPPED: &str = "SKIPPED";
 #[track_caller]
 pub fn skip(reason: &str) {
     let test = test_name();
-    assert!(
-        std::env::var_os("CI").is_none(),
-        "{test} must run in CI, but cannot: {reason}"
-    );
+    assert!(std::env::var_os("CI").is_none(), "{test} must run in CI, but cannot: {reason}");
     announce(&format!("{SKIPPED} {test}: {reason}"));
 }
 

@@ -1,0 +1,266 @@
+//! A started child.
+
+use std::future::poll_fn;
+use std::process::{self, ExitStatus, Output};
+use std::task::{Context, Poll, ready};
+use std::{io, mem};
+
+use rustix::io::Errno;
+
+use super::pidfd::{Ending, Pidfd, is_no_child};
+use super::pipes::Capture;
+use super::{ChildStderr, ChildStdin, ChildStdout, orphans};
+use crate::signal::{self, Signal, Signals};
+use crate::task::budget;
+
+/// A child process, started by [`Command::spawn`](super::Command::spawn).
+///
+/// Dropping it never blocks. The process runs on, unless it is to be
+/// [killed on drop](super::Command::kill_on_drop), and a running loop reaps it when it ends.
+///
+/// ```
+/// use futures::{AsyncReadExt, AsyncWriteExt};
+/// use sdev::process::Command;
+/// use std::process::Stdio;
+///
+/// # sdev::block_on(async {
+/// let mut child = Command::new("sort").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+/// child.stdin.take().unwrap().write_all(b"b\na\n").await?;
+/// let mut sorted = String::new();
+/// child.stdout.take().unwrap().read_to_string(&mut sorted).await?;
+/// assert_eq!(sorted, "a\nb\n");
+/// assert!(child.wait().await?.success());
+/// # std::io::Result::Ok(()) }).unwrap();
+/// ```
+#[doc(alias = "sd_event_add_child")]
+#[derive(Debug)]
+pub struct Child {
+    /// The pipe to the child's standard input, if one was asked for.
+    pub stdin: Option<ChildStdin>,
+    /// The pipe from the child's standard output, if one was asked for.
+    pub stdout: Option<ChildStdout>,
+    /// The pipe from the child's standard error, if one was asked for.
+    pub stderr: Option<ChildStderr>,
+    pid: u32,
+    state: State,
+    kill_on_drop: bool,
+}
+
+#[derive(Debug)]
+enum State {
+    Unreaped(Pidfd),
+    Reaped(Ending),
+}
+
+/// What [`Child::next_change`] reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Change {
+    /// The child was stopped by this signal.
+    Stopped(Signal),
+    /// The child runs again after a stop.
+    Continued,
+    /// The child exited or was killed.
+    Ended(ExitStatus),
+}
+
+impl Child {
+    /// Takes over a child that std started, and the pipes that it still has.
+    ///
+    /// # Errors
+    ///
+    /// If the child cannot be watched, it is killed and reaped, and the error says why.
+    pub fn from_std(mut child: process::Child) -> io::Result<Self> {
+        // If std has reaped it, its number may be another process's by now.
+        match try_reap(&mut child) {
+            Some(ending) => Self::assemble(&mut child, State::Reaped(ending)),
+            None => Self::watch(child),
+        }
+    }
+
+    /// `from_std` for a child that nobody has waited for.
+    pub(super) fn watch(mut child: process::Child) -> io::Result<Self> {
+        let state = Pidfd::open(child.id()).map(State::Unreaped);
+        // Where SIGCHLD is ignored, a quick child is gone before it can be opened.
+        let state = state.or_else(|error| try_reap(&mut child).map(State::Reaped).ok_or(error));
+        state.and_then(|state| Self::assemble(&mut child, state)).inspect_err(|_| {
+            if try_reap(&mut child).is_none()
+                && let Err(error) = child.kill().and_then(|()| child.wait())
+                && !is_no_child(&error)
+            {
+                log::warn!("cannot end child {}, which cannot be watched: {error}", child.id());
+            }
+        })
+    }
+
+    fn assemble(child: &mut process::Child, state: State) -> io::Result<Self> {
+        Ok(Self {
+            stdin: child.stdin.take().map(ChildStdin::new).transpose()?,
+            stdout: child.stdout.take().map(ChildStdout::new).transpose()?,
+            stderr: child.stderr.take().map(ChildStderr::new).transpose()?,
+            pid: child.id(),
+            state,
+            kill_on_drop: false,
+        })
+    }
+
+    /// The child's process id. Once the child is reaped, another process may have it.
+    pub fn id(&self) -> u32 {
+        self.pid
+    }
+
+    /// Changes whether dropping this kills the process.
+    pub fn set_kill_on_drop(&mut self, kill: bool) {
+        self.kill_on_drop = kill;
+    }
+
+    /// Sends the child a signal.
+    ///
+    /// # Errors
+    ///
+    /// `ESRCH` once the child is reaped, and `EPERM` if it has become another user's.
+    #[doc(alias = "sd_event_source_send_child_signal")]
+    pub fn signal(&self, signal: Signal) -> io::Result<()> {
+        match &self.state {
+            State::Unreaped(pidfd) => pidfd.signal(signal),
+            State::Reaped(_) => Err(Errno::SRCH.into()),
+        }
+    }
+
+    /// Sends the child `KILL`, and does not wait for it to end.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`signal`](Self::signal).
+    pub fn kill(&self) -> io::Result<()> {
+        self.signal(Signal::KILL)
+    }
+
+    /// Closes [`stdin`](Self::stdin), waits for the child to end and reaps it. Later calls give the
+    /// same status. Dropping the future loses nothing else.
+    ///
+    /// # Errors
+    ///
+    /// If `SIGCHLD` is ignored or other code reaps the child, the status can be lost, and before
+    /// Linux 6.15 always is; the error says so. In a forked copy of the parent this gives `ECHILD`.
+    pub async fn wait(&mut self) -> io::Result<ExitStatus> {
+        self.stdin = None;
+        poll_fn(|cx| self.poll_wait(cx)).await
+    }
+
+    fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<ExitStatus>> {
+        let ending = ready!(budget::spend(cx, |cx| match &mut self.state {
+            State::Unreaped(pidfd) => pidfd.poll_reap(cx),
+            State::Reaped(ending) => Poll::Ready(Ok(*ending)),
+        }))?;
+        Poll::Ready(self.settle(ending))
+    }
+
+    /// Reaps the child and gives its status, if it has ended. This needs no loop.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`wait`](Self::wait).
+    pub fn try_wait(&mut self) -> io::Result<Option<ExitStatus>> {
+        let ending = match &self.state {
+            State::Unreaped(pidfd) => pidfd.try_reap()?,
+            State::Reaped(ending) => Some(*ending),
+        };
+        ending.map(|ending| self.settle(ending)).transpose()
+    }
+
+    fn settle(&mut self, ending: Ending) -> io::Result<ExitStatus> {
+        self.state = State::Reaped(ending);
+        ending.ok_or_else(|| {
+            io::Error::other(format!(
+                "child {} has ended, but its exit status was lost: SIGCHLD is ignored, or other code reaped it",
+                self.pid
+            ))
+        })
+    }
+
+    /// Waits until the child stops, continues or ends. Dropping the future loses nothing.
+    ///
+    /// The kernel keeps only the latest change, so a stop that is over before this looks shows as
+    /// [`Continued`](Change::Continued). While it waits, the future is a [listener](Signals) for
+    /// `SIGCHLD`.
+    ///
+    /// ```
+    /// use sdev::process::{Change, Command};
+    /// use sdev::signal::Signal;
+    ///
+    /// # sdev::block_on(async {
+    /// let mut child = Command::new("sleep").arg("60").kill_on_drop(true).spawn()?;
+    /// child.signal(Signal::STOP)?;
+    /// assert_eq!(child.next_change().await?, Change::Stopped(Signal::STOP));
+    /// # std::io::Result::Ok(()) }).unwrap();
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of [`wait`](Self::wait) and [`Signals::new`].
+    pub async fn next_change(&mut self) -> io::Result<Change> {
+        // A pidfd tells only of the end.
+        let mut sigchld = Signals::new([Signal::CHLD])?;
+        poll_fn(|cx| {
+            loop {
+                if let State::Unreaped(pidfd) = &self.state
+                    && let Some(change) = pidfd.take_job_change()?
+                {
+                    return Poll::Ready(Ok(change));
+                }
+                if let Poll::Ready(status) = self.poll_wait(cx) {
+                    return Poll::Ready(status.map(Change::Ended));
+                }
+                match ready!(sigchld.poll_recv(cx)) {
+                    Err(error) if error.kind() != signal::OVERFLOW => {
+                        return Poll::Ready(Err(error));
+                    }
+                    _ => {}
+                }
+            }
+        })
+        .await
+    }
+
+    /// Closes [`stdin`](Self::stdin), reads both output pipes to their ends, and waits for the
+    /// child. Dropping the future drops the child and what was read.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`wait`](Self::wait) and of reading, and if the output does not fit in memory.
+    pub async fn wait_with_output(mut self) -> io::Result<Output> {
+        self.stdin = None;
+        let mut stdout = Capture::new(self.stdout.take().map(|pipe| pipe.0));
+        let mut stderr = Capture::new(self.stderr.take().map(|pipe| pipe.0));
+        poll_fn(|cx| match (stdout.poll_to_end(cx)?, stderr.poll_to_end(cx)?) {
+            (Poll::Ready(()), Poll::Ready(())) => Poll::Ready(io::Result::Ok(())),
+            _ => Poll::Pending,
+        })
+        .await?;
+        Ok(Output { status: self.wait().await?, stdout: stdout.bytes, stderr: stderr.bytes })
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        let State::Unreaped(pidfd) = mem::replace(&mut self.state, State::Reaped(None)) else {
+            return;
+        };
+        if self.kill_on_drop
+            && !pidfd.is_inherited()
+            && let Err(error) = pidfd.signal(Signal::KILL)
+            && Errno::from_io_error(&error) != Some(Errno::SRCH)
+        {
+            log::warn!("cannot kill child {} on drop: {error}", self.pid);
+        }
+        orphans::reap_eventually(pidfd);
+    }
+}
+
+fn try_reap(child: &mut process::Child) -> Option<Ending> {
+    match child.try_wait() {
+        Ok(status) => status.map(Some),
+        Err(error) => is_no_child(&error).then_some(None),
+    }
+}

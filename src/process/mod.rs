@@ -1,0 +1,32 @@
+//! Child processes: start them, talk to them, signal them and wait for them.
+//!
+//! ```
+//! use sdev::process::Command;
+//! use sdev::signal::Signal;
+//! use sdev::time::timeout;
+//! use std::time::Duration;
+//!
+//! # sdev::block_on(async {
+//! let mut child = Command::new("sleep").arg("60").spawn()?;
+//! if timeout(Duration::from_millis(10), child.wait()).await.is_err() {
+//!     child.signal(Signal::TERM)?;
+//! }
+//! assert!(!child.wait().await?.success());
+//! # std::io::Result::Ok(()) }).unwrap();
+//! ```
+//!
+//! # Effects on the process
+//!
+//! A child is watched and signalled through a pidfd, so a signal never reaches a process that has
+//! taken over its number. sdev reaps its own children, dropped ones too, and nobody else's. Only
+//! [`Child::next_change`] touches `SIGCHLD`.
+
+mod child;
+mod command;
+mod orphans;
+mod pidfd;
+mod pipes;
+
+pub use child::{Change, Child};
+pub use command::Command;
+pub use pipes::{ChildStderr, ChildStdin, ChildStdout};

@@ -1,0 +1,80 @@
+//! Reaps the children whose `Child` was dropped while they ran.
+//!
+//! Each gets a task of the most urgent priority. One that has no running loop at hand, or outlives
+//! its loop, is a *stray* until any loop of the process takes it in.
+
+use std::future::poll_fn;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use super::pidfd::Pidfd;
+use crate::task::executor::Executor;
+use crate::task::inbox::{lock, run_everywhere};
+use crate::{Priority, task};
+
+static STRAYS: Mutex<Vec<Pidfd>> = Mutex::new(Vec::new());
+
+/// Becomes a stray if it is dropped before it is reaped.
+struct Orphan(Option<Pidfd>);
+
+pub(super) fn reap_eventually(pidfd: Pidfd) {
+    if is_settled(&pidfd) {
+        return;
+    }
+    if Executor::existing().is_some_and(|executor| executor.event_loop.is_stepping()) {
+        adopt(pidfd);
+    } else {
+        add_stray(pidfd);
+    }
+}
+
+/// Whether there is nothing left for this process to reap.
+fn is_settled(pidfd: &Pidfd) -> bool {
+    pidfd.is_inherited() || matches!(pidfd.try_reap(), Ok(Some(_)))
+}
+
+fn adopt(pidfd: Pidfd) {
+    let mut orphan = Orphan(Some(pidfd));
+    let builder = task::Builder::new().name("reap a dropped child").priority(Priority::FIRST);
+    drop(builder.spawn(async move { orphan.reap().await }));
+}
+
+impl Orphan {
+    async fn reap(&mut self) {
+        while let Some(pidfd) = self.0.as_mut().filter(|pidfd| !pidfd.is_inherited()) {
+            match poll_fn(|cx| pidfd.poll_reap(cx)).await {
+                Ok(_) => self.0 = None,
+                Err(error) => {
+                    log::debug!("trying again later to reap a dropped child: {error}");
+                    crate::time::sleep(Duration::from_secs(1)).await;
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Orphan {
+    fn drop(&mut self) {
+        if let Some(pidfd) = self.0.take().filter(|pidfd| !is_settled(pidfd)) {
+            add_stray(pidfd);
+        }
+    }
+}
+
+fn add_stray(mut pidfd: Pidfd) {
+    pidfd.leave_loop();
+    let mut strays = lock(&STRAYS);
+    // Keeps the list short, at a constant cost per child, in a process that runs no loop.
+    if strays.len().is_power_of_two() {
+        strays.retain(|stray| !is_settled(stray));
+    }
+    strays.push(pidfd);
+    let is_first = strays.len() == 1;
+    drop(strays);
+    if is_first {
+        run_everywhere(|_| {
+            let strays = std::mem::take(&mut *lock(&STRAYS));
+            strays.into_iter().for_each(adopt);
+        });
+    }
+}
