@@ -31,24 +31,14 @@ impl Function {
         let tokens: Vec<_> = item.into_iter().collect();
         let keyword = tokens.iter().position(|token| is_word(token, "fn"))?;
         let (prefix, rest) = tokens.split_at(keyword);
-        let [
-            TokenTree::Ident(keyword),
-            TokenTree::Ident(name),
-            rest @ ..,
-            body,
-        ] = rest
-        else {
+        let [TokenTree::Ident(keyword), TokenTree::Ident(name), rest @ .., body] = rest else {
             return None;
         };
         let parentheses = |token| group(token, Delimiter::Parenthesis);
         let arguments = rest.iter().position(|token| parentheses(token).is_some())?;
         let is_async = |token: &TokenTree| is_word(token, "async");
         Some(Self {
-            prefix: prefix
-                .iter()
-                .filter(|token| !is_async(token))
-                .cloned()
-                .collect(),
+            prefix: prefix.iter().filter(|token| !is_async(token)).cloned().collect(),
             is_async: prefix.iter().any(is_async),
             keyword: keyword.clone(),
             name: name.clone(),
@@ -69,14 +59,8 @@ impl Function {
         };
         let not_async = (!self.is_async).then(|| self.keyword.clone().into());
         refuse(not_async, "must be `async`: write `async fn`")?;
-        refuse(
-            self.generics.clone().into_iter().next(),
-            "cannot be generic",
-        )?;
-        refuse(
-            self.arguments.stream().into_iter().next(),
-            "takes no arguments",
-        )?;
+        refuse(self.generics.clone().into_iter().next(), "cannot be generic")?;
+        refuse(self.arguments.stream().into_iter().next(), "takes no arguments")?;
         let second_test = self.prefix.iter().find(|token| is_test_attribute(token));
         refuse(
             second_test.filter(|_| entry == Entry::Test).cloned(),
@@ -86,14 +70,7 @@ impl Function {
 
     /// The attributes and the signature, less `async`.
     pub(crate) fn head(&self) -> TokenStream {
-        let Self {
-            prefix,
-            keyword,
-            name,
-            arguments,
-            output,
-            ..
-        } = self;
+        let Self { prefix, keyword, name, arguments, output, .. } = self;
         quote!(#(#prefix)* #keyword #name #arguments #output)
     }
 

@@ -89,9 +89,7 @@ fn run_on_loop(entry: Entry, options: &Options, function: &Function) -> TokenStr
         Entry::Main => (None, quote!(__main)),
         Entry::Test => (Some(quote!(#[::core::prelude::v1::test])), quote!(__test)),
     };
-    let Function {
-        name, output, body, ..
-    } = function;
+    let Function { name, output, body, .. } = function;
     let head = function.head();
     // Unlike an async block, an inner function checks `return` and `?` against the declared type.
     let inner = format_ident!("__sdev_{}", name, span = Span::call_site());

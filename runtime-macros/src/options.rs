@@ -40,10 +40,7 @@ impl Options {
     }
 
     fn parse_list(entry: Entry, input: ParseStream<'_>) -> Result<Self> {
-        let mut options = Self {
-            crate_path: quote!(::sdev),
-            calls: Vec::new(),
-        };
+        let mut options = Self { crate_path: quote!(::sdev), calls: Vec::new() };
         let mut seen = Vec::new();
         while !input.is_empty() {
             let name = Ident::parse_any(input)
@@ -73,9 +70,7 @@ impl Options {
 }
 
 fn kind_of(entry: Entry, name: &Ident) -> Result<Kind> {
-    let offered = OPTIONS
-        .iter()
-        .filter(|(option, _)| entry == Entry::Test || *option != TEST_ONLY);
+    let offered = OPTIONS.iter().filter(|(option, _)| entry == Entry::Test || *option != TEST_ONLY);
     if let Some((_, kind)) = offered.clone().find(|(option, _)| name == option) {
         return Ok(*kind);
     }
@@ -83,10 +78,7 @@ fn kind_of(entry: Entry, name: &Ident) -> Result<Kind> {
         format!("`{name}` is an option of {} only", Entry::Test.attribute())
     } else {
         let names: Vec<_> = offered.map(|(option, _)| format!("`{option}`")).collect();
-        format!(
-            "unknown option `{name}`; expected one of {}",
-            names.join(", ")
-        )
+        format!("unknown option `{name}`; expected one of {}", names.join(", "))
     };
     Err(Error::new(name.span(), message))
 }
@@ -124,12 +116,10 @@ fn microseconds(name: &Ident, input: ParseStream<'_>) -> Result<u64> {
         _ => return Err(Error::new(literal.span(), expected)),
     };
     let count = digits.parse::<u64>().ok();
-    count
-        .and_then(|count| count.checked_mul(scale))
-        .ok_or_else(|| {
-            let message = format!("`{name}` is too long to count in 64 bits of microseconds");
-            Error::new(literal.span(), message)
-        })
+    count.and_then(|count| count.checked_mul(scale)).ok_or_else(|| {
+        let message = format!("`{name}` is too long to count in 64 bits of microseconds");
+        Error::new(literal.span(), message)
+    })
 }
 
 fn crate_path(name: &Ident, input: ParseStream<'_>) -> Result<TokenStream> {
@@ -145,7 +135,5 @@ fn crate_path(name: &Ident, input: ParseStream<'_>) -> Result<TokenStream> {
         }
         Ok(tokens)
     };
-    literal
-        .parse_with(path)
-        .map_err(|_| Error::new(literal.span(), expected))
+    literal.parse_with(path).map_err(|_| Error::new(literal.span(), expected))
 }

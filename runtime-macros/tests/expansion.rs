@@ -93,10 +93,7 @@ fn the_body_coerces_to_the_declared_type() {
 
 #[sdev_macros::test(crate = "crate", start_paused, exit_deadline = "5s")]
 async fn a_test_runs_as_one() {
-    assert_eq!(
-        CALLS.take(),
-        ["start_paused true", "exit_deadline 5s", "for_test"]
-    );
+    assert_eq!(CALLS.take(), ["start_paused true", "exit_deadline 5s", "for_test"]);
 }
 
 macro_rules! panicking_test {
