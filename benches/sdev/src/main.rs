@@ -6,6 +6,7 @@ use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use futures_lite::{AsyncReadExt, AsyncWriteExt};
+use sdev::signal::{Signal, Signals};
 use sdev::{Priority, task};
 use workloads::Job;
 use workloads::tasks::{self, Buffer, Runtime};
@@ -64,10 +65,18 @@ impl Runtime for Sdev {
     }
 
     fn listen_for_usr1() -> impl AsyncFnMut() + 'static {
-        async || workloads::report::cannot_run("it has no signal streams")
+        let mut signals = Signals::new([Signal::USR1]).expect("listen");
+        async move || {
+            signals.recv().await.expect("receive a signal");
+        }
     }
 
-    async fn start_child(_: &'static str, _: Stdio) -> ExitStatus {
-        workloads::report::cannot_run("it has no child processes")
+    fn start_child(
+        program: &'static str,
+        stdin: Stdio,
+    ) -> impl Future<Output = ExitStatus> + 'static {
+        let mut child =
+            sdev::process::Command::new(program).stdin(stdin).spawn().expect("start a child");
+        async move { child.wait().await.expect("wait for a child") }
     }
 }
