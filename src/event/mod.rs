@@ -62,6 +62,6 @@ pub use kind::time::Time;
 pub use limit::RateLimit;
 pub use phases::State;
 pub use priority::Priority;
-pub use source::{Kind, Limitable, Mode, Ordinary, Source};
+pub use source::{Kind, Limitable, Mode, Ordinary, Source, WeakSource};
 
 pub use crate::sys::child::ChildInfo;

@@ -60,6 +60,41 @@ pub struct Source<K: Kind> {
     counted: bool,
 }
 
+/// A reference to a source that does not keep it alive. With it, callbacks can reach each other's
+/// sources without a cycle, and a floating source can be found again.
+///
+/// ```
+/// let event_loop = sdev::event::Loop::new()?;
+/// let source = event_loop.add_defer(|_| Ok(()))?;
+/// let weak = source.downgrade();
+/// source.detach();
+/// assert!(weak.upgrade().is_some());
+/// drop(event_loop);
+/// assert!(weak.upgrade().is_none());
+/// # std::io::Result::Ok(())
+/// ```
+pub struct WeakSource<K: Kind>(Weak<Node<K>>);
+
+impl<K: Kind> WeakSource<K> {
+    /// The source, unless it has been freed.
+    #[inline]
+    pub fn upgrade(&self) -> Option<Source<K>> {
+        self.0.upgrade().map(Source::counted)
+    }
+}
+
+impl<K: Kind> Clone for WeakSource<K> {
+    fn clone(&self) -> Self {
+        Self(Weak::clone(&self.0))
+    }
+}
+
+impl<K: Kind> fmt::Debug for WeakSource<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("WeakSource").field(&self.upgrade()).finish()
+    }
+}
+
 impl Loop {
     /// Adds a source. If that fails, nothing of it is left.
     #[track_caller]
@@ -242,6 +277,18 @@ impl<K: Kind> Source<K> {
         let _ = self.set_floating(true);
     }
 
+    /// A reference that does not keep the source, or through it the loop, alive.
+    pub fn downgrade(&self) -> WeakSource<K> {
+        WeakSource(Rc::downgrade(&self.node))
+    }
+
+    #[inline]
+    fn counted(node: Rc<Node<K>>) -> Self {
+        node.header.handles.set(node.header.handles.get() + 1);
+        Self { node, counted: true }
+    }
+
+    #[inline]
     fn leave_if_unreferenced(&self) {
         let header = self.header();
         if header.handles.get() == 0
@@ -303,9 +350,7 @@ impl<K: Ordinary> Source<K> {
 
 impl<K: Kind> Clone for Source<K> {
     fn clone(&self) -> Self {
-        let handles = &self.header().handles;
-        handles.set(handles.get() + 1);
-        Self { node: Rc::clone(&self.node), counted: true }
+        Self::counted(Rc::clone(&self.node))
     }
 }
 
