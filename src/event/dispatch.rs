@@ -50,7 +50,9 @@ impl Reactor {
         };
         self.iteration.set(self.iteration.get() + 1);
         self.state.set(State::Exiting);
-        self.run_source(&self.node(slot));
+        let node = self.node(slot);
+        self.mark_posts_after(&node.header);
+        self.run_source(&node);
         self.state.set(State::Initial);
         true
     }
