@@ -171,8 +171,14 @@ impl Reactor {
             if !self.has_work() {
                 return Ok(false);
             }
-            // An expiry callback may have moved a timer or left a source pending.
-            if !self.wait(Some(Duration::ZERO))? && !self.has_pending() {
+            // An expiry callback makes a wait report nothing, whatever is pending. The second wait
+            // also sees what that callback has done.
+            let mut pending = self.wait(Some(Duration::ZERO))?;
+            while !pending && self.has_pending() {
+                self.state.set(State::Armed);
+                pending = self.wait(Some(Duration::ZERO))?;
+            }
+            if !pending {
                 self.arm_clocks();
                 self.state.set(State::Armed);
                 return Ok(false);
