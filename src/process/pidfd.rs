@@ -21,7 +21,7 @@ pub(super) type Ending = Option<ExitStatus>;
 
 #[derive(Debug)]
 pub(super) struct Pidfd {
-    /// Made on the first wait that finds the child running.
+    /// Made by the first wait, so that starting a child needs no loop.
     registration: Option<Registration>,
     fd: OwnedFd,
     parent: Process,
@@ -68,17 +68,14 @@ impl Pidfd {
         if self.is_inherited() {
             return Poll::Ready(Err(Errno::CHILD.into()));
         }
-        let mut just_asked = self.registration.is_none();
-        if just_asked {
-            if let Some(ending) = self.try_reap()? {
-                return Poll::Ready(Ok(ending));
-            }
-            // If the child has ended since, registering gives an edge.
+        // Registering gives an edge if the child has ended, so asking before that is wasted.
+        let mut is_new = self.registration.is_none();
+        if is_new {
             self.registration = Some(Registration::new(self.fd.as_fd())?);
         }
         let registration = self.registration.as_ref().expect("registered above");
         registration.poll(Direction::Read, cx, || {
-            let ending = if std::mem::take(&mut just_asked) { None } else { self.try_reap()? };
+            let ending = if std::mem::take(&mut is_new) { None } else { self.try_reap()? };
             ending.ok_or(io::ErrorKind::WouldBlock.into())
         })
     }

@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 use std::pin::Pin;
 use std::sync::Mutex;
 use std::task::{Context, Poll};
-use std::{fmt, io, mem};
+use std::{fmt, io};
 
 use futures_core::{FusedStream, Stream};
 use rustix::io::Errno;
@@ -49,8 +49,8 @@ pub struct Signals {
     doorbell: Async<OwnedFd>,
     /// The handler never sees a signal that every thread blocks.
     blocked: Async<SignalFd>,
-    /// The last poll found a delivery waiting, and so did not look at `blocked`.
-    passed_over_blocked: bool,
+    /// The polls since the last that found no delivery waiting, and so looked at `blocked`.
+    streak: u8,
     owner: Process,
     /// Dropped last, to keep the signals caught for as long as possible.
     _claim: Claim,
@@ -76,7 +76,7 @@ impl Signals {
         let cursors = Cursors::new(signals);
         let (_claim, doorbell) = Claim::new(signals)?;
         let doorbell = Async::from_nonblocking(doorbell)?;
-        Ok(Self { cursors, doorbell, blocked, passed_over_blocked: false, owner, _claim })
+        Ok(Self { cursors, doorbell, blocked, streak: 0, owner, _claim })
     }
 
     /// Waits for the next delivery. Dropping the future loses none.
@@ -97,14 +97,16 @@ impl Signals {
                 return Poll::Ready(Err(Errno::CHILD.into()));
             }
             let Self { cursors, doorbell, blocked, .. } = self;
-            if mem::replace(&mut self.passed_over_blocked, true) {
+            // A steady supply of other signals must not hide a blocked one.
+            self.streak = self.streak.saturating_add(1);
+            if self.streak > 2 {
                 collect(blocked.get_ref())?;
             }
             match cursors.take() {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 taken => return Poll::Ready(taken),
             }
-            self.passed_over_blocked = false;
+            self.streak = 0;
             loop {
                 let collected = blocked.poll_read_with(cx, |blocked| match collect(blocked)? {
                     true => Ok(()),
