@@ -23,7 +23,8 @@
 //! `SA_RESTART` does that.
 //!
 //! Once `main` under [`#[sdev::main]`](crate::main) has returned, no signal that ever had a
-//! listener ends the process: it ends with `main`'s result.
+//! listener ends the process: it ends with `main`'s result. Between the drop of the last listener
+//! and that return, the earlier disposition acts, so let a listener outlive `main`'s other values.
 
 mod claim;
 mod cursors;
