@@ -6,14 +6,18 @@ use std::time::Duration;
 
 use rustix::buffer::spare_capacity;
 use rustix::event::epoll::{self, EventData, EventFlags};
-use rustix::event::{PollFd, PollFlags};
+use rustix::io::Errno;
 
 use super::Events;
 use super::clock::timespec;
+use crate::sys::epoll::wait_exactly;
 use crate::sys::fork::Process;
 
 /// The kernel reports the descriptor once, until it is modified.
 pub(super) const ONCE: Events = Events::from_bits(libc::EPOLLONESHOT as u32);
+
+/// What epoll_wait can count: 24 days.
+const LONGEST_WAIT: Duration = Duration::from_millis(i32::MAX as u64);
 
 /// A source's slot, with a generation so that a late event misses the slot's next tenant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,11 +129,15 @@ impl Poller {
     ) -> rustix::io::Result<()> {
         batch.0.clear();
         batch.0.reserve(room);
-        // epoll_wait counts in milliseconds, and epoll_pwait2 is newer than our oldest kernel.
+        // Waiting with poll(2) would be as exact, but uses up the events of pressure files.
         if let Some(time) = timeout.filter(|time| !time.is_zero()) {
-            let mut epoll = [PollFd::new(&self.epoll, PollFlags::IN)];
-            rustix::event::poll(&mut epoll, Some(&timespec(time)))?;
-            timeout = Some(Duration::ZERO);
+            if time.subsec_nanos() % 1_000_000 != 0 {
+                match wait_exactly(self.epoll.as_fd(), &mut batch.0, timespec(time)) {
+                    Err(Errno::NOSYS | Errno::PERM) => {}
+                    result => return result,
+                }
+            }
+            timeout = Some(time.min(LONGEST_WAIT));
         }
         let timeout = timeout.map(timespec);
         epoll::wait(&self.epoll, spare_capacity(&mut batch.0), timeout.as_ref()).map(drop)

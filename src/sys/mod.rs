@@ -3,6 +3,7 @@
 
 pub(crate) mod catch;
 pub(crate) mod child;
+pub(crate) mod epoll;
 pub(crate) mod exit_record;
 pub(crate) mod fork;
 pub(crate) mod signal;
