@@ -73,7 +73,8 @@ impl Reactor {
     /// Whatever fails, everything that the kernel reported is handed out first.
     #[inline]
     pub(super) fn look(&self, mut timeout: Option<Duration>) -> io::Result<Outcome> {
-        let may_sleep = timeout != Some(Duration::ZERO) && !self.has_work();
+        // A prepare callback's panic must not wait for the next event.
+        let may_sleep = timeout != Some(Duration::ZERO) && !self.has_work() && !self.has_panicked();
         let jump = may_sleep.then(|| self.paused_time_to_next_timer()).flatten();
         if !may_sleep || jump.is_some() {
             timeout = Some(Duration::ZERO);

@@ -136,8 +136,8 @@ impl Loop {
         struct Stepping<'a>(&'a Reactor);
         impl Drop for Stepping<'_> {
             fn drop(&mut self) {
-                self.0.stepping.set(false);
-                if std::thread::panicking() && self.0.state.get() != State::Finished {
+                // Still set only if the step is unwinding.
+                if self.0.stepping.replace(false) && self.0.state.get() != State::Finished {
                     self.0.state.set(State::Initial);
                 }
             }
@@ -159,6 +159,7 @@ impl Loop {
         if let Some(panic) = reactor.panic.take() {
             resume_unwind(panic);
         }
+        reactor.stepping.set(false);
         result
     }
 }
