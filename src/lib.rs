@@ -29,11 +29,13 @@ mod wheel;
 
 pub mod event;
 pub mod io;
+pub mod pressure;
 pub mod process;
 pub mod runtime;
 pub mod signal;
 pub mod task;
 pub mod time;
+pub mod watch;
 
 pub use event::Priority;
 #[cfg(feature = "macros")]

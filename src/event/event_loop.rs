@@ -24,7 +24,9 @@ thread_local! {
 ///
 /// Another loop can drive this one through its descriptor: call [`prepare`](Self::prepare); if
 /// that finds no work, wait until the descriptor is readable and call [`wait`](Self::wait) with a
-/// zero timeout; if either finds work, call [`dispatch`](Self::dispatch).
+/// zero timeout; if either finds work, call [`dispatch`](Self::dispatch). Tasks that are spawned or
+/// woken meanwhile make the descriptor readable. Defer sources, time sources and a request to exit
+/// do not: after touching those from outside, finish the iteration without waiting.
 ///
 /// ```
 /// use sdev::event::Loop;

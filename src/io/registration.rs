@@ -90,8 +90,16 @@ impl Registration {
         Self::with_read_interest(fd, Events::IN | Events::PRI | Events::RDHUP)
     }
 
+    /// Registers for `interest` in place of readability, which counts as absent until an edge.
     #[track_caller]
-    pub(crate) fn with_read_interest(fd: BorrowedFd<'_>, interest: Events) -> io::Result<Self> {
+    pub(crate) fn for_edges(fd: BorrowedFd<'_>, interest: Events) -> io::Result<Self> {
+        let registration = Self::with_read_interest(fd, interest)?;
+        registration.0.drained[Direction::Read as usize].store(1, Relaxed);
+        Ok(registration)
+    }
+
+    #[track_caller]
+    fn with_read_interest(fd: BorrowedFd<'_>, interest: Events) -> io::Result<Self> {
         let state =
             State { fd: Some(fd.as_raw_fd()), waiters: Default::default(), seats: Vec::new() };
         let registration = Self(Arc::new(Shared {
@@ -163,6 +171,15 @@ impl Registration {
                     },
                 }
             }
+        })
+    }
+
+    /// Waits for an edge on the reading side, and uses up all that there have been.
+    pub(crate) fn poll_edge(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let read = Direction::Read as usize;
+        self.poll(Direction::Read, cx, || {
+            self.0.drained[read].store(self.0.edges[read].load(Acquire), Relaxed);
+            Ok(())
         })
     }
 

@@ -195,6 +195,7 @@ fn pid_of(pidfd: BorrowedFd<'_>) -> io::Result<u32> {
 impl Loop {
     /// Calls back when the child `pid` changes as `events` say. The source starts
     /// [`Oneshot`](Mode::Oneshot). A child that has ended is reaped right after the callback.
+    /// Turn the source off by then: asking about a child that is gone fails the loop with `ECHILD`.
     ///
     /// # Errors
     ///

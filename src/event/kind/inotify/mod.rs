@@ -152,7 +152,8 @@ impl Loop {
     ///
     /// The kernel queues 16,384 events by default. Past that, every source of the same priority
     /// gets [`FileEvents::OVERFLOW`], and goes on working. The priority can be changed only until
-    /// the loop's next iteration.
+    /// the loop's next iteration. So that none is lost, the events of a priority also wait in that
+    /// queue while one of its inotify sources is rate-limited.
     ///
     /// # Errors
     ///

@@ -74,7 +74,8 @@ impl Loop {
     ///
     /// The service manager can name what to watch in `MEMORY_PRESSURE_WATCH` and what to write
     /// there in `MEMORY_PRESSURE_WRITE`, and likewise with `CPU_` and `IO_`. Otherwise it is the
-    /// process's control group, or else the whole machine.
+    /// process's control group, or else the whole machine. The kernel's pressure files forget an
+    /// event once they are polled, so a foreign loop that waits on this one uses their events up.
     ///
     /// # Errors
     ///

@@ -145,9 +145,14 @@ impl Subscription {
         matches!(&self.request, Request::Begun(rest) if rest.is_empty())
     }
 
+    /// The readiness that stands for pressure.
+    pub(crate) fn event(&self) -> Events {
+        if self.channel == Channel::Kernel { Events::PRI } else { Events::IN }
+    }
+
     /// What to watch for. The kernel's files must not be polled before they are written to.
     pub(crate) fn interest(&self) -> Option<Events> {
-        let event = if self.channel == Channel::Kernel { Events::PRI } else { Events::IN };
+        let event = self.event();
         match &self.request {
             Request::Begun(rest) if rest.is_empty() => Some(event),
             Request::Begun(_) if self.channel != Channel::Kernel => Some(event | Events::OUT),
