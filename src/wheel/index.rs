@@ -89,6 +89,11 @@ impl Index {
         }
     }
 
+    #[cfg(test)]
+    pub(super) fn dials_in_use(&self) -> usize {
+        self.dials.len() - 1
+    }
+
     pub(super) fn contains(&self, key: u32) -> bool {
         self.links[key as usize].previous != UNLINKED
     }

@@ -2,6 +2,8 @@
 //! nothing here reads a clock.
 
 mod index;
+#[cfg(test)]
+mod tests;
 mod wake_up;
 
 use index::Index;

@@ -1,0 +1,7 @@
+//! Start-up, shutdown and seeing inside.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod inside;
+mod shutdown;

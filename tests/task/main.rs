@@ -1,0 +1,11 @@
+//! The executor, through the public API.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod fairness;
+mod life;
+mod model;
+mod panics;
+mod priorities;
+mod wakers;

@@ -1,0 +1,71 @@
+//! Intervals keep to their schedule.
+
+use std::time::{Duration, Instant};
+
+use futures::{FutureExt, StreamExt};
+use sdev::time::{self, Interval, MissedTickBehavior, interval, interval_at, paused, timeout};
+
+use crate::{HOUR, ms};
+
+/// Stalls a 10 ms interval for 105 ms, and gives when its next three ticks come and what they missed.
+async fn after_a_stall(behavior: MissedTickBehavior) -> [(u128, u64); 3] {
+    let mut ticks = interval(ms(10));
+    ticks.set_missed_tick_behavior(behavior);
+    let start = ticks.tick().await;
+    paused::stall(ms(105));
+    let next = async |ticks: &mut Interval| {
+        ticks.tick().await;
+        ((time::now() - start).as_millis(), ticks.missed())
+    };
+    [next(&mut ticks).await, next(&mut ticks).await, next(&mut ticks).await]
+}
+
+#[sdev::test(start_paused = true)]
+async fn a_stall_gives_one_tick_that_counts_the_missed_ones() {
+    assert_eq!(after_a_stall(MissedTickBehavior::default()).await, [(105, 9), (110, 0), (120, 0)]);
+}
+
+#[sdev::test(start_paused = true)]
+async fn a_stall_can_delay_the_schedule_or_burst_instead() {
+    assert_eq!(after_a_stall(MissedTickBehavior::Delay).await, [(105, 9), (115, 0), (125, 0)]);
+    assert_eq!(after_a_stall(MissedTickBehavior::Burst).await, [(105, 0), (105, 0), (105, 0)]);
+}
+
+#[sdev::test]
+async fn ticks_stay_on_their_grid_in_real_time() {
+    let mut ticks = interval(ms(10));
+    let start = ticks.next().await.unwrap();
+    std::thread::sleep(ms(100));
+    let mut periods = 0;
+    for round in 0..4 {
+        let tick = ticks.next().await.unwrap();
+        assert!(round > 0 || ticks.missed() >= 9);
+        periods += 1 + ticks.missed();
+        assert_eq!(tick - start, ms(10 * periods));
+        assert!(Instant::now() >= tick);
+    }
+}
+
+#[sdev::test(start_paused = true)]
+async fn a_dropped_tick_is_not_lost_and_a_reset_starts_afresh() {
+    let start = time::now();
+    let mut ticks = interval_at(start + HOUR, HOUR);
+    assert!(timeout(ms(1), ticks.tick()).await.is_err());
+    assert_eq!(ticks.tick().await, start + HOUR);
+    paused::stall(HOUR / 2);
+    ticks.reset();
+    assert_eq!(ticks.tick().await, start + HOUR * 5 / 2);
+}
+
+#[sdev::test(start_paused = true)]
+async fn the_largest_period_ticks_once() {
+    let mut ticks = interval(Duration::MAX);
+    assert!(ticks.tick().now_or_never().is_some());
+    assert!(timeout(100_000 * HOUR, ticks.tick()).await.is_err());
+}
+
+#[test]
+#[should_panic = "an interval needs a period above zero"]
+fn a_zero_period_is_refused() {
+    drop(interval(Duration::ZERO));
+}
