@@ -29,6 +29,7 @@ mod wheel;
 
 pub mod event;
 pub mod io;
+pub mod net;
 pub mod pressure;
 pub mod process;
 pub mod runtime;

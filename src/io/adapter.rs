@@ -93,7 +93,7 @@ impl<T: AsFd> Async<T> {
 }
 
 /// The caller reads and writes out of sight, so only the kernel knows whether anything is left.
-fn check_ready(fd: BorrowedFd<'_>, flags: PollFlags) -> io::Result<()> {
+pub(crate) fn check_ready(fd: BorrowedFd<'_>, flags: PollFlags) -> io::Result<()> {
     match rustix::event::poll(&mut [PollFd::new(&fd, flags)], Some(&Timespec::default()))? {
         0 => Err(io::ErrorKind::WouldBlock.into()),
         _ => Ok(()),

@@ -1,6 +1,7 @@
 //! Fork detection without a system call.
 
 use std::io;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
@@ -31,5 +32,22 @@ impl Process {
     #[inline]
     pub(crate) fn is_current(self) -> bool {
         self.0 == FORKS.load(Relaxed)
+    }
+}
+
+/// A static that starts afresh in a forked child, where the threads that used the parent's are gone
+/// and may have left it locked.
+pub(crate) struct PerProcess<T>(OnceLock<Box<(Process, T, Self)>>);
+
+impl<T: Default> PerProcess<T> {
+    pub(crate) const fn new() -> Self {
+        Self(OnceLock::new())
+    }
+
+    pub(crate) fn get(&self) -> io::Result<&T> {
+        let current = Process::current()?;
+        let (owner, value, descendant) =
+            &**self.0.get_or_init(|| Box::new((current, T::default(), Self::new())));
+        if *owner == current { Ok(value) } else { descendant.get() }
     }
 }

@@ -9,6 +9,7 @@ pub(crate) mod fork;
 pub(crate) mod signal;
 
 use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 /// Turns libc's -1 into the error that it left in `errno`.
 fn checked<T: PartialEq + From<i8>>(result: T) -> io::Result<T> {
@@ -20,4 +21,16 @@ pub(crate) fn secure_env(name: &str) -> Option<std::ffi::OsString> {
     // SAFETY: `getauxval` takes a number and has no preconditions.
     let privileged = unsafe { libc::getauxval(libc::AT_SECURE) } != 0;
     if privileged { None } else { std::env::var_os(name) }
+}
+
+/// `SO_PEERCRED`. rustix's cannot hold the process id 0, which a peer in another namespace has.
+pub(crate) fn peer_credentials(socket: BorrowedFd<'_>) -> io::Result<libc::ucred> {
+    let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
+    let mut length = size_of_val(&peer) as libc::socklen_t;
+    let (fd, value) = (socket.as_raw_fd(), (&raw mut peer).cast());
+    // SAFETY: `value` points to `length` writable bytes, for which any content is valid.
+    checked(unsafe {
+        libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERCRED, value, &mut length)
+    })?;
+    Ok(peer)
 }

@@ -172,6 +172,43 @@ pub(crate) fn set_blocked(signal: Signal, blocked: bool) -> io::Result<bool> {
     change_mask(how, SignalSet::from_iter([signal]), signal)
 }
 
+/// A thread's whole signal mask.
+#[derive(Clone, Copy)]
+pub(crate) struct Mask(libc::sigset_t);
+
+impl Mask {
+    pub(crate) fn all() -> Self {
+        // SAFETY: a `sigset_t` is an array of integers.
+        let mut set = unsafe { mem::zeroed() };
+        // SAFETY: the pointer is to a live set.
+        unsafe { libc::sigfillset(&mut set) };
+        Self(set)
+    }
+
+    pub(crate) fn current() -> Self {
+        Self::replace(None)
+    }
+
+    /// Runs `code` with this as the thread's mask.
+    pub(crate) fn during<T>(self, code: impl FnOnce() -> T) -> T {
+        struct Restore(Mask);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                Mask::replace(Some(&self.0));
+            }
+        }
+        let _restore = Restore(Self::replace(Some(&self)));
+        code()
+    }
+
+    fn replace(new: Option<&Self>) -> Self {
+        let (new, mut old) = (new.map_or(ptr::null(), |new| &raw const new.0), Self::all());
+        // SAFETY: `new` is null or a live set, and `old` is one. Only an unknown `how` can fail.
+        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, new, &mut old.0) };
+        old
+    }
+}
+
 pub(crate) fn disposition(signal: Signal) -> io::Result<libc::sigaction> {
     // SAFETY: all zeros is a valid `sigaction`: integers, a set and an absent function.
     let mut action = unsafe { mem::zeroed() };

@@ -90,13 +90,13 @@ impl<F: Future> TaskCell<F> {
 }
 
 #[inline]
-fn contain<T>(code: impl FnOnce() -> T) -> Result<T, JoinError> {
+pub(super) fn contain<T>(code: impl FnOnce() -> T) -> Result<T, JoinError> {
     catch_unwind(AssertUnwindSafe(code)).map_err(JoinError::panicked)
 }
 
 /// Disposes of a result that nobody will see.
 #[inline]
-fn discard<T>(result: Result<T, JoinError>) {
+pub(super) fn discard<T>(result: Result<T, JoinError>) {
     if let Err(error) = result.and_then(|output| contain(|| drop(output))) {
         Executor::report_unjoined(error);
     }

@@ -13,20 +13,27 @@
 //! [`exit_on_panic`](crate::runtime::Builder::exit_on_panic).
 
 pub(crate) mod block_on;
+pub(crate) mod blocking;
 pub(crate) mod budget;
 mod cell;
 pub(crate) mod executor;
+mod handle;
 pub(crate) mod inbox;
 mod join;
 mod join_error;
+mod pool;
+mod remote;
 mod run_queue;
 mod spawn;
 mod table;
 mod waker;
 
 pub use block_on::block_on;
+pub use blocking::spawn_blocking;
 pub use budget::yield_now;
+pub use handle::Handle;
 pub use join::JoinHandle;
 pub use join_error::JoinError;
+pub use remote::RemoteJoinHandle;
 pub use spawn::{Builder, Spawner, current_priority, spawn};
 pub(crate) use waker::TaskId;

@@ -1,0 +1,139 @@
+//! From what names an address to the addresses.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
+
+use self::sealed::{Sealed, Target};
+use crate::error::Doing;
+use crate::task::blocking;
+
+/// An address, a list of them, or a host name and a port: the types that have
+/// [`std::net::ToSocketAddrs`].
+///
+/// A host name is resolved by the C library on the [blocking pool](crate::task::spawn_blocking).
+/// A literal address starts no thread, also when it is given as text.
+pub trait ToSocketAddrs: Sealed {}
+
+impl<T: Sealed + ?Sized> ToSocketAddrs for T {}
+
+mod sealed {
+    use std::io;
+    use std::net::SocketAddr;
+
+    #[derive(Debug)]
+    pub enum Target {
+        One(SocketAddr),
+        Several(Vec<SocketAddr>),
+        Host(String, u16),
+    }
+
+    pub trait Sealed {
+        fn target(&self) -> io::Result<Target>;
+    }
+}
+
+macro_rules! targets {
+    ($($($type:ty),+ => |$this:ident| $target:expr;)*) => {$($(
+        impl Sealed for $type {
+            fn target(&self) -> io::Result<Target> {
+                let $this = self;
+                $target
+            }
+        }
+    )+)*};
+}
+
+targets! {
+    SocketAddr, SocketAddrV4, SocketAddrV6, (IpAddr, u16), (Ipv4Addr, u16), (Ipv6Addr, u16) =>
+        |address| Ok(Target::One(std::convert::Into::into(*address)));
+    [SocketAddr] => |addresses| Ok(Target::Several(addresses.to_vec()));
+    (&str, u16) => |pair| Ok(host_and_port(pair.0, pair.1));
+    (String, u16) => |pair| Ok(host_and_port(&pair.0, pair.1));
+    str, String => |text| parse(text);
+}
+
+impl<T: Sealed + ?Sized> Sealed for &T {
+    fn target(&self) -> io::Result<Target> {
+        T::target(self)
+    }
+}
+
+fn host_and_port(host: &str, port: u16) -> Target {
+    match host.parse() {
+        Ok(ip) => Target::One(SocketAddr::new(ip, port)),
+        Err(_) => Target::Host(host.to_owned(), port),
+    }
+}
+
+fn parse(text: &str) -> io::Result<Target> {
+    if let Ok(address) = text.parse() {
+        return Ok(Target::One(address));
+    }
+    let parts = text.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse().ok()?)));
+    let (host, port) = parts.ok_or_else(|| {
+        let message = format!("{text:?} is not HOST:PORT with a port from 0 to 65535");
+        io::Error::new(io::ErrorKind::InvalidInput, message)
+    })?;
+    Ok(host_and_port(host, port))
+}
+
+/// Gives the addresses that `host` stands for, in the order in which to try them.
+///
+/// Dropping the future leaves a lookup that has begun to finish unseen.
+///
+/// ```
+/// # sdev::block_on(async {
+/// let mut addresses = sdev::net::lookup_host("localhost:80").await?;
+/// assert!(addresses.all(|address| address.ip().is_loopback()));
+/// # std::io::Result::Ok(()) }).unwrap();
+/// ```
+///
+/// # Errors
+///
+/// If `host` is malformed or cannot be resolved. The message names it.
+pub async fn lookup_host(host: impl ToSocketAddrs) -> io::Result<std::vec::IntoIter<SocketAddr>> {
+    let addresses = match host.target()? {
+        Target::One(address) => vec![address],
+        Target::Several(addresses) => addresses,
+        Target::Host(host, port) => resolve(&host, port).await?,
+    };
+    Ok(addresses.into_iter())
+}
+
+async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    let query = (host.to_owned(), port);
+    let lookup = move || std::net::ToSocketAddrs::to_socket_addrs(&query).map(Vec::from_iter);
+    blocking::unblock(lookup).await.doing(format_args!("resolve {host:?}"))
+}
+
+/// Tries each address until `attempt` succeeds. If none does, the last error counts. It is bare
+/// for a literal address, and otherwise says that we could not `action` that host.
+pub(super) async fn try_each<T, F: Future<Output = io::Result<T>>>(
+    addresses: impl ToSocketAddrs,
+    action: &str,
+    attempt: impl Fn(SocketAddr) -> F,
+) -> io::Result<T> {
+    match addresses.target()? {
+        Target::One(address) => attempt(address).await,
+        Target::Several(addresses) => first_success(addresses, attempt).await,
+        Target::Host(host, port) => {
+            let result = first_success(resolve(&host, port).await?, attempt).await;
+            result.doing(format_args!("{action} {host:?}, port {port}"))
+        }
+    }
+}
+
+async fn first_success<T, F: Future<Output = io::Result<T>>>(
+    addresses: Vec<SocketAddr>,
+    attempt: impl Fn(SocketAddr) -> F,
+) -> io::Result<T> {
+    let mut last = None;
+    for address in addresses {
+        match attempt(address).await {
+            Ok(output) => return Ok(output),
+            Err(error) => last = Some(error),
+        }
+    }
+    let empty = || io::Error::new(io::ErrorKind::InvalidInput, "there is no address to try");
+    Err(last.unwrap_or_else(empty))
+}

@@ -1,0 +1,136 @@
+//! Reading and writing, for TCP and Unix streams alike.
+
+use std::io::{self, IoSlice};
+use std::os::fd::AsFd;
+use std::task::{Context, Poll};
+
+use rustix::io::Errno;
+use rustix::net::{SendAncillaryBuffer, SendFlags, Shutdown};
+
+use crate::io::{Async, Direction};
+
+/// The most slices that the kernel takes in one call.
+pub(super) const MAX_SLICES: usize = libc::UIO_MAXIOV as usize;
+
+/// Polls a `read` into `room` bytes. Where `short_drains`, one that leaves room has emptied the
+/// socket, so the next waits for an edge without asking the kernel first.
+#[inline]
+pub(super) fn poll_read<T>(
+    io: &Async<T>,
+    cx: &mut Context<'_>,
+    short_drains: bool,
+    room: usize,
+    mut read: impl FnMut(&T) -> rustix::io::Result<usize>,
+) -> Poll<io::Result<usize>> {
+    if room == 0 {
+        return Poll::Ready(Ok(0));
+    }
+    let is_short = |count: &usize| short_drains && (1..room).contains(count);
+    io.registration.poll_draining(Direction::Read, cx, || Ok(read(io.get_ref())?), is_short)
+}
+
+pub(super) fn send_vectored(socket: impl AsFd, bufs: &[IoSlice<'_>]) -> io::Result<usize> {
+    let bufs = &bufs[..bufs.len().min(MAX_SLICES)];
+    Ok(rustix::net::sendmsg(
+        socket,
+        bufs,
+        &mut SendAncillaryBuffer::default(),
+        SendFlags::NOSIGNAL,
+    )?)
+}
+
+pub(super) fn close(socket: impl AsFd) -> io::Result<()> {
+    match rustix::net::shutdown(socket, Shutdown::Write) {
+        // The connection has ended already, which is what was asked for.
+        Err(Errno::NOTCONN) => Ok(()),
+        result => Ok(result?),
+    }
+}
+
+/// The `futures_io` traits for a stream and for a shared reference to it.
+macro_rules! stream {
+    ($name:ident, short_read_drains: $drains:literal) => {
+        const _: () = {
+            use std::io::{IoSlice, IoSliceMut, Result};
+            use std::mem::MaybeUninit;
+            use std::pin::Pin;
+            use std::task::{Context, Poll};
+
+            use rustix::net::{RecvFlags, SendFlags, recv, send};
+            use $crate::net::stream::{MAX_SLICES, close, poll_read, send_vectored};
+
+            impl $name {
+                /// `poll_read` that initialises as many bytes of `buf` as it says it has read.
+                #[allow(dead_code, reason = "only the adapter for hyper has such a buffer")]
+                #[inline]
+                pub(crate) fn poll_read_uninit(
+                    &self,
+                    cx: &mut Context<'_>,
+                    buf: &mut [MaybeUninit<u8>],
+                ) -> Poll<Result<usize>> {
+                    poll_read(&self.io, cx, $drains, buf.len(), |socket| {
+                        recv(socket, &mut *buf, RecvFlags::empty()).map(|((read, _), _)| read.len())
+                    })
+                }
+            }
+
+    $crate::net::stream::stream!(@traits $name, $drains);
+    $crate::net::stream::stream!(@traits &$name, $drains);
+        };
+    };
+    (@traits $type:ty, $drains:literal) => {
+        impl futures_io::AsyncRead for $type {
+            #[inline]
+            fn poll_read(
+                self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+                buf: &mut [u8],
+            ) -> Poll<Result<usize>> {
+                poll_read(&self.io, cx, $drains, buf.len(), |socket| {
+                    recv(socket, &mut *buf, RecvFlags::empty()).map(|(count, _)| count)
+                })
+            }
+
+            fn poll_read_vectored(
+                self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+                bufs: &mut [IoSliceMut<'_>],
+            ) -> Poll<Result<usize>> {
+                let slices = bufs.len().min(MAX_SLICES);
+                let bufs = &mut bufs[..slices];
+                let room = bufs.iter().map(|buf| buf.len()).sum();
+                poll_read(&self.io, cx, $drains, room, |socket| rustix::io::readv(socket, bufs))
+            }
+        }
+
+        /// Nothing is buffered. Closing shuts down the writing side, and reading goes on.
+        impl futures_io::AsyncWrite for $type {
+            #[inline]
+            fn poll_write(
+                self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+                buf: &[u8],
+            ) -> Poll<Result<usize>> {
+                self.io.poll_write_with(cx, |socket| Ok(send(socket, buf, SendFlags::NOSIGNAL)?))
+            }
+
+            fn poll_write_vectored(
+                self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+                bufs: &[IoSlice<'_>],
+            ) -> Poll<Result<usize>> {
+                self.io.poll_write_with(cx, |socket| send_vectored(socket, bufs))
+            }
+
+            fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Result<()>> {
+                Poll::Ready(Ok(()))
+            }
+
+            fn poll_close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Result<()>> {
+                Poll::Ready(close(&self.io))
+            }
+        }
+    };
+}
+
+pub(super) use stream;
