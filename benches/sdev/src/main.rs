@@ -5,7 +5,8 @@ use std::pin::Pin;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
-use futures_lite::{AsyncReadExt, AsyncWriteExt};
+use futures::{AsyncReadExt, AsyncWriteExt};
+use sdev::net::TcpStream;
 use sdev::signal::{Signal, Signals};
 use sdev::{Priority, task};
 use workloads::Job;
@@ -14,8 +15,6 @@ use workloads::tasks::{self, Buffer, Runtime};
 fn main() {
     sdev::block_on(tasks::run::<Sdev>(Job::from_args()));
 }
-
-type TcpStream = sdev::io::Async<std::net::TcpStream>;
 
 struct Sdev;
 
@@ -52,7 +51,7 @@ impl Runtime for Sdev {
     }
 
     fn adopt(stream: std::net::TcpStream) -> TcpStream {
-        TcpStream::new(stream).expect("register a socket")
+        TcpStream::from_std(stream).expect("register a socket")
     }
 
     async fn read(stream: &mut TcpStream, mut buffer: Buffer) -> (usize, Buffer) {

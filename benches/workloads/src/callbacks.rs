@@ -155,9 +155,8 @@ fn ready(mut event_loop: impl EventLoop, job: Job) -> ! {
 
 fn move_timer(mut event_loop: impl EventLoop, job: Job) -> ! {
     let mut random = fastrand::Rng::with_seed(SEED);
-    let mut timers: Vec<_> = (0..job.size)
-        .map(|_| event_loop.add_timer(distant(&mut random)))
-        .collect();
+    let mut timers: Vec<_> =
+        (0..job.size).map(|_| event_loop.add_timer(distant(&mut random))).collect();
     event_loop.step();
     let mut meter = Meter::start(job.limit, BATCH);
     loop {

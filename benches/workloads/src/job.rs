@@ -108,10 +108,6 @@ impl Job {
                 _ => return Err(format!("there is no option {option:?}")),
             }
         }
-        Ok(Self {
-            workload,
-            size,
-            limit,
-        })
+        Ok(Self { workload, size, limit })
     }
 }

@@ -13,14 +13,7 @@ fn main() {
     let job = Job::from_args();
     let inner = calloop::EventLoop::try_new().expect("create a loop");
     let (handle, start) = (inner.handle(), Instant::now());
-    callbacks::run(
-        Calloop {
-            inner,
-            handle,
-            start,
-        },
-        job,
-    )
+    callbacks::run(Calloop { inner, handle, start }, job)
 }
 
 struct Calloop {
@@ -57,9 +50,7 @@ impl EventLoop for Calloop {
     }
 
     fn step(&mut self) {
-        self.inner
-            .dispatch(Duration::ZERO, &mut ())
-            .expect("dispatch");
+        self.inner.dispatch(Duration::ZERO, &mut ()).expect("dispatch");
     }
 
     fn run(&mut self) {

@@ -13,10 +13,8 @@ fn main() {
         report::cannot_run("it does only the TCP workload");
     }
     // Clients are at the even indices.
-    let mut ends: Vec<_> = sockets::connections(job.size)
-        .into_iter()
-        .flat_map(<[_; 2]>::from)
-        .collect();
+    let mut ends: Vec<_> =
+        sockets::connections(job.size).into_iter().flat_map(<[_; 2]>::from).collect();
     let epoll = epoll::create(CreateFlags::CLOEXEC).expect("create an epoll");
     for (index, end) in ends.iter().enumerate() {
         end.set_nonblocking(true).expect("set O_NONBLOCK");

@@ -86,11 +86,8 @@ impl EventLoop for Libev {
     }
 
     fn add_timer(&mut self, delay: Duration) -> *mut Timer {
-        let mut timer = Box::into_raw(Box::new(Timer {
-            header: Header::new(0, || {}),
-            at: 0.0,
-            repeat: 0.0,
-        }));
+        let mut timer =
+            Box::into_raw(Box::new(Timer { header: Header::new(0, || {}), at: 0.0, repeat: 0.0 }));
         self.move_timer(&mut timer, delay);
         timer
     }

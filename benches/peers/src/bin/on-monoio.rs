@@ -13,10 +13,7 @@ use workloads::tasks::{self, Buffer, Runtime};
 
 fn main() {
     let job = Job::from_args();
-    match RuntimeBuilder::<IoUringDriver>::new()
-        .enable_timer()
-        .build()
-    {
+    match RuntimeBuilder::<IoUringDriver>::new().enable_timer().build() {
         Ok(mut runtime) => runtime.block_on(tasks::run::<Monoio>(job)),
         Err(error) => cannot_run(format_args!("io_uring is not available: {error}")),
     }

@@ -38,9 +38,7 @@ fn main() {
     let mut event = ptr::null_mut();
     // SAFETY: the pointer is to a live variable.
     check(unsafe { (api.sd_event_new)(&mut event) });
-    let start = clock_gettime(ClockId::Monotonic)
-        .try_into()
-        .expect("uptime is not negative");
+    let start = clock_gettime(ClockId::Monotonic).try_into().expect("uptime is not negative");
     callbacks::run(SdEvent { api, event, start }, job)
 }
 

@@ -72,10 +72,8 @@ impl Runtime for Smol {
         program: &'static str,
         stdin: Stdio,
     ) -> impl Future<Output = ExitStatus> + 'static {
-        let mut child = smol::process::Command::new(program)
-            .stdin(stdin)
-            .spawn()
-            .expect("start a child");
+        let mut child =
+            smol::process::Command::new(program).stdin(stdin).spawn().expect("start a child");
         async move { child.status().await.expect("wait for a child") }
     }
 }

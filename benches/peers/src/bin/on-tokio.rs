@@ -14,12 +14,8 @@ use workloads::tasks::{self, Buffer, Runtime};
 
 fn main() {
     let job = Job::from_args();
-    let runtime = Builder::new_current_thread()
-        .enable_all()
-        .build_local(LocalOptions::default());
-    runtime
-        .expect("build the runtime")
-        .block_on(tasks::run::<Tokio>(job));
+    let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
+    runtime.expect("build the runtime").block_on(tasks::run::<Tokio>(job));
 }
 
 struct Tokio;
@@ -71,10 +67,8 @@ impl Runtime for Tokio {
         program: &'static str,
         stdin: Stdio,
     ) -> impl Future<Output = ExitStatus> + 'static {
-        let mut child = tokio::process::Command::new(program)
-            .stdin(stdin)
-            .spawn()
-            .expect("start a child");
+        let mut child =
+            tokio::process::Command::new(program).stdin(stdin).spawn().expect("start a child");
         async move { child.wait().await.expect("wait for a child") }
     }
 }

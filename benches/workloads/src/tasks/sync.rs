@@ -65,10 +65,7 @@ impl Gate {
     pub fn with_room_for(count: usize) -> Self {
         let mut waiters = std::hint::black_box(vec![Waker::noop().clone(); count]);
         waiters.clear();
-        Self {
-            open: Cell::new(false),
-            waiters: RefCell::new(waiters),
-        }
+        Self { open: Cell::new(false), waiters: RefCell::new(waiters) }
     }
 
     pub fn open(&self) {

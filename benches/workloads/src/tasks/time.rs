@@ -59,10 +59,7 @@ pub async fn urgent<R: Runtime>(job: Job) {
         R::detach(async move {
             loop {
                 let start = Instant::now();
-                if asleep_since
-                    .get()
-                    .is_some_and(|since| start - since > patience)
-                {
+                if asleep_since.get().is_some_and(|since| start - since > patience) {
                     report::cannot_run(format_args!(
                         "the timer had not fired after {patience:?} among busy tasks"
                     ));
