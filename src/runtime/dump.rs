@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::event::Loop;
 use crate::task::executor::Executor;
+use crate::task::label;
 
 /// Describes this thread's default loop: its counters, then a line for each source and each task.
 /// The text is for people, and may change.
@@ -26,6 +27,6 @@ impl fmt::Display for Dump {
             Some(event_loop) => event_loop.write_dump(f)?,
             None => writeln!(f, "this thread has no loop")?,
         }
-        Executor::existing().map_or(Ok(()), |executor| executor.write_dump(f))
+        Executor::existing().map_or(Ok(()), |_| label::write_dump(f))
     }
 }

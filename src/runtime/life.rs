@@ -76,8 +76,8 @@ pub(super) fn run<F: Future>(options: &Builder, main: F) -> io::Result<Outcome<F
 
     let main = Main { future: main, ends_process };
     let exit_on_panic = options.exit_on_panic == Some(true);
-    let result = with_root(&executor, main, location, |main| {
-        MAIN.set(Some((main.id, false)));
+    let result = with_root(main, location, |main| {
+        MAIN.set(Some((main.id(), false)));
         life.run_until(|| {
             main.is_finished()
                 || event_loop.exit_code().is_some()
@@ -123,7 +123,7 @@ impl Life {
     }
 
     /// The part of the shutdown in which tasks still run.
-    fn wind_down<T>(&self, options: &Builder, main: &Root<'_, T>) {
+    fn wind_down<T>(&self, options: &Builder, main: &Root<T>) {
         let event_loop = &self.executor.event_loop;
         if event_loop.is_inherited() {
             return;

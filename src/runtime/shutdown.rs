@@ -9,7 +9,7 @@ use futures_core::FusedFuture;
 use crate::event::Loop;
 use crate::task::executor::Executor;
 use crate::task::inbox::Home;
-use crate::task::{TaskId, budget};
+use crate::task::{TaskId, budget, table};
 
 thread_local! {
     /// The runtime's main task, and whether it has learnt of the shutdown.
@@ -77,7 +77,7 @@ impl Future for Shutdown {
                 return Poll::Pending;
             }
             if let Some((main, false)) = MAIN.get() {
-                MAIN.set(Some((main, here.running_task.get() == Some(main))));
+                MAIN.set(Some((main, table::is_running(main))));
             }
             here.release();
             self.done = true;

@@ -1,14 +1,11 @@
 //! Running the loop for the sake of one future, which may borrow from the stack.
 #![allow(unsafe_code, reason = "a borrowing future is put among the 'static ones")]
 
-use std::cell::Cell;
-use std::marker::PhantomData;
+use std::io;
 use std::panic::{Location, resume_unwind};
 use std::rc::Rc;
-use std::task::Poll;
-use std::{io, mem};
 
-use super::cell::{Join, Run, TaskCell};
+use super::cell::Claim;
 use super::executor::Executor;
 use super::waker::TaskId;
 use super::{Builder, JoinError};
@@ -32,7 +29,7 @@ use super::{Builder, JoinError};
 pub fn block_on<F: Future>(future: F) -> F::Output {
     let location = Location::caller();
     let outcome = enter().and_then(|executor| {
-        with_root(&executor, future, location, |root| {
+        with_root(future, location, |root| {
             executor.event_loop.run_until(|| root.is_finished())?;
             Ok(root.take_result().unwrap_or_else(|| Err(JoinError::cancelled())))
         })
@@ -56,55 +53,41 @@ pub(crate) fn enter() -> io::Result<Rc<Executor>> {
 }
 
 /// The task for whose sake the loop runs.
-pub(crate) struct Root<'a, T> {
-    pub(crate) id: TaskId,
-    task: &'a dyn Join<T>,
-    taken: Cell<bool>,
-}
+pub(crate) struct Root<T>(Claim<T>);
 
-impl<T> Root<'_, T> {
+impl<T> Root<T> {
+    pub(crate) fn id(&self) -> TaskId {
+        self.0.task().id.get()
+    }
+
     #[inline]
     pub(crate) fn is_finished(&self) -> bool {
-        self.task.is_finished()
+        self.0.task().is_finished()
     }
 
     pub(crate) fn take_result(&self) -> Option<Result<T, JoinError>> {
-        if !self.is_finished() || self.taken.replace(true) {
-            return None;
-        }
-        match self.task.poll_join(std::task::Waker::noop()) {
-            Poll::Ready(result) => Some(result),
-            Poll::Pending => None,
-        }
+        self.0.take_result()
+    }
+}
+
+impl<T> Drop for Root<T> {
+    fn drop(&mut self) {
+        self.0.task().cancel(JoinError::cancelled());
     }
 }
 
 /// Makes `future` a task for as long as `body` runs.
-pub(crate) fn with_root<'f, F: Future + 'f, T>(
-    executor: &Executor,
+pub(crate) fn with_root<F: Future, T>(
     future: F,
     location: &'static Location<'static>,
-    body: impl FnOnce(&Root<'_, F::Output>) -> T,
+    body: impl FnOnce(&Root<F::Output>) -> T,
 ) -> T {
-    struct Evict<'e, 'f>(&'e Executor, TaskId, PhantomData<&'f ()>);
-    impl Drop for Evict<'_, '_> {
-        fn drop(&mut self) {
-            self.0.cancel_now(self.1);
-        }
-    }
-
-    let cell = TaskCell::new(future);
-    let borrowing: Rc<dyn Run + 'f> = cell.clone();
-    // SAFETY: this changes only the lifetime. The executor's table holds the one lasting copy,
-    // and `Evict` takes it out before this function returns or unwinds.
-    let task = unsafe { mem::transmute::<Rc<dyn Run + 'f>, Rc<dyn Run>>(borrowing) };
-    let id = Builder::new().name("main").start(task, location);
-    let _evict = Evict(executor, id, PhantomData::<&'f ()>);
-
+    // SAFETY: the root is dropped before this function returns or unwinds, which cancels the task.
+    // The task cannot be running then, since it only ever runs further up this stack.
+    let root = Root(unsafe { Claim::new(future, location) });
+    Builder::new().name("main").start(root.0.task());
     // The tasks behind it in the queue must not run once it is done.
-    let end_slice = waker_fn::waker_fn(|| drop(Executor::existing().inspect(|it| it.interrupt())));
-    if !cell.is_finished() {
-        let _pending = cell.poll_join(&end_slice);
-    }
-    body(&Root { id, task: &*cell, taken: Cell::new(false) })
+    let end_slice = || drop(Executor::existing().inspect(|executor| executor.interrupt()));
+    root.0.set_joiner(&waker_fn::waker_fn(end_slice));
+    body(&root)
 }

@@ -4,9 +4,9 @@ use std::io;
 use std::panic::Location;
 use std::task::Waker;
 
-use super::cell::contain;
 use super::executor::Executor;
 use super::inbox::Home;
+use super::join_error::contain;
 use super::pool::{self, Job};
 use super::remote::{Promise, promise};
 use super::{Builder, JoinError, RemoteJoinHandle};

@@ -9,10 +9,9 @@ use std::sync::Arc;
 
 use slab::Slab;
 
-use super::JoinError;
 use super::inbox::{Home, Inbox};
-use super::table::Table;
-use super::waker::TaskId;
+use super::run_queue::Queues;
+use super::{JoinError, table};
 use crate::Priority;
 use crate::error::Doing;
 use crate::event::kind::relay::Relay;
@@ -38,10 +37,8 @@ impl Drop for AtThreadEnd {
 
 pub(crate) struct Executor {
     pub(crate) home: Home,
-    pub(super) table: Table,
-    pub(super) running_priority: Cell<Priority>,
-    pub(crate) running_task: Cell<Option<TaskId>>,
-    /// Counts the tasks, and the futures and sockets that have something registered.
+    pub(super) queues: Queues,
+    /// Counts the run queues, and the futures and sockets that have something registered.
     holds: Cell<usize>,
     closing: Cell<bool>,
     /// The sources of sockets. They stay on this thread, wherever the sockets go.
@@ -93,7 +90,8 @@ impl Executor {
             return Err(io::Error::other("this thread's loop is shutting down"));
         }
         let executor = Rc::new(Self::new().doing("start the event loop")?);
-        // The tasks that a fork copied are the parent's to run and to drop.
+        table::open();
+        // One that came through a fork is the parent's to close.
         mem::forget(CURRENT.with(|current| current.replace(Some(Rc::clone(&executor)))));
         Ok(executor)
     }
@@ -105,9 +103,7 @@ impl Executor {
         let inbox = Inbox::open()?;
         let executor = Self {
             home: inbox.home,
-            table: Table::default(),
-            running_priority: Cell::default(),
-            running_task: Cell::default(),
+            queues: Queues::default(),
             holds: Cell::default(),
             closing: Cell::default(),
             relays: RefCell::default(),
@@ -132,20 +128,9 @@ impl Executor {
         Ok(executor)
     }
 
-    #[inline]
-    pub(super) fn wake_if_local(id: TaskId) -> bool {
-        CURRENT.with(|current| match &*current.borrow() {
-            Some(executor) if executor.home.tag() == id.tag() => {
-                executor.wake(id);
-                true
-            }
-            _ => false,
-        })
-    }
-
     fn read_mail(&self) {
         let mail = self.inbox.collect();
-        mail.wakes.into_iter().for_each(|id| self.wake(id));
+        mail.wakes.into_iter().for_each(|id| _ = table::wake(id));
         mail.errands.into_iter().for_each(|errand| errand(self));
     }
 
@@ -155,10 +140,6 @@ impl Executor {
         if self.event_loop.is_awaited_outside() {
             self.inbox.ring();
         }
-    }
-
-    pub(super) fn running_priority(&self) -> Priority {
-        self.running_priority.get()
     }
 
     pub(super) fn interrupt(&self) {
@@ -186,7 +167,7 @@ impl Executor {
         if self.closing.replace(true) || self.event_loop.is_inherited() {
             return;
         }
-        self.task_ids().into_iter().for_each(|id| self.cancel_now(id));
+        table::close();
         drop(self.inbox.close());
         self.sources.take();
         let relays: Vec<_> = self.relays.borrow().iter().map(|(_, relay)| relay.clone()).collect();
@@ -200,9 +181,8 @@ impl Executor {
         if !error.is_panic() {
             return;
         }
-        let Some(executor) = Self::existing() else { return log::error!("a detached {error}") };
         log::error!("a detached {error}");
-        if !executor.has_unjoined_panic() {
+        if let Some(executor) = Self::existing().filter(|it| !it.has_unjoined_panic()) {
             executor.unjoined_panic.replace(Some(error));
             executor.interrupt();
         }

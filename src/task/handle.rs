@@ -7,9 +7,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
-use super::cell::{contain, discard};
 use super::executor::Executor;
 use super::inbox::Home;
+use super::join_error::{contain, discard};
 use super::remote::{Promise, promise};
 use super::{Builder, JoinError, RemoteJoinHandle, current_priority};
 

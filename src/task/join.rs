@@ -1,16 +1,13 @@
 //! The handle by which a task is awaited and steered.
 
 use std::pin::Pin;
-use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::{fmt, io};
 
 use futures_core::FusedFuture;
 
-use super::JoinError;
-use super::cell::Join;
-use super::executor::Executor;
-use super::waker::TaskId;
+use super::cell::{Claim, Stage};
+use super::{JoinError, table};
 use crate::Priority;
 
 /// Awaits a task's output. Dropping it detaches the task, which runs on.
@@ -22,30 +19,18 @@ use crate::Priority;
 /// assert!(task.await.unwrap_err().is_cancelled());
 /// # });
 /// ```
-pub struct JoinHandle<T> {
-    /// `None` once the result has been taken.
-    task: Option<Rc<dyn Join<T>>>,
-    /// Names the task for as long as it has not finished.
-    pub(crate) id: TaskId,
-}
+pub struct JoinHandle<T>(pub(super) Claim<T>);
 
 impl<T> JoinHandle<T> {
-    #[inline]
-    pub(super) fn new(task: Rc<dyn Join<T>>, id: TaskId) -> Self {
-        Self { task: Some(task), id }
-    }
-
     /// Cancels the task: at its next turn its future is dropped instead of polled. This does
     /// nothing to a task that has finished.
     pub fn abort(&self) {
-        if let Some(executor) = self.executor() {
-            executor.abort(self.id);
-        }
+        table::abort(self.0.task());
     }
 
     /// Whether the task has ended, in whatever way.
     pub fn is_finished(&self) -> bool {
-        self.task.as_ref().is_none_or(|task| task.is_finished())
+        self.0.task().is_finished()
     }
 
     /// Changes the task's priority, from its next poll on.
@@ -54,11 +39,7 @@ impl<T> JoinHandle<T> {
     ///
     /// `ESTALE` if the loop has finished.
     pub fn set_priority(&self, priority: Priority) -> io::Result<()> {
-        self.executor().map_or(Ok(()), |executor| executor.set_priority(self.id, priority))
-    }
-
-    fn executor(&self) -> Option<Rc<Executor>> {
-        Executor::existing().filter(|_| !self.is_finished())
+        table::set_priority(self.0.task(), priority)
     }
 }
 
@@ -66,28 +47,19 @@ impl<T> Future for JoinHandle<T> {
     type Output = Result<T, JoinError>;
 
     #[inline]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let task = self.task.as_ref().expect("a JoinHandle gives its result once: keep that");
-        let result = task.poll_join(cx.waker());
-        if result.is_ready() {
-            self.task = None;
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if let Some(result) = self.0.take_result() {
+            return Poll::Ready(result);
         }
-        result
+        assert!(!self.is_finished(), "a JoinHandle gives its result once: keep that");
+        self.0.set_joiner(cx.waker());
+        Poll::Pending
     }
 }
 
 impl<T> FusedFuture for JoinHandle<T> {
     fn is_terminated(&self) -> bool {
-        self.task.is_none()
-    }
-}
-
-impl<T> Drop for JoinHandle<T> {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some(task) = &self.task {
-            task.detach();
-        }
+        self.0.task().stage() == Stage::Empty
     }
 }
 

@@ -2,9 +2,11 @@
 
 use std::any::Any;
 use std::error::Error;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, PoisonError};
 use std::{fmt, io};
 
+use super::executor::Executor;
 use super::inbox::lock;
 
 /// A task panicked, or was cancelled before it finished.
@@ -101,5 +103,20 @@ impl Error for JoinError {
 impl From<JoinError> for io::Error {
     fn from(error: JoinError) -> Self {
         Self::other(error)
+    }
+}
+
+/// Runs a task's code, and makes its panic an error.
+#[inline]
+pub(super) fn contain<T>(code: impl FnOnce() -> T) -> Result<T, JoinError> {
+    catch_unwind(AssertUnwindSafe(code)).map_err(JoinError::panicked)
+}
+
+/// Disposes of a result that nobody will see. This never unwinds.
+#[inline]
+pub(super) fn discard<T>(result: Result<T, JoinError>) {
+    if let Err(error) = result.and_then(|output| contain(|| drop(output))) {
+        // The logger, or the destructor of a payload that is not kept, may panic in turn.
+        std::mem::forget(contain(|| Executor::report_unjoined(error)));
     }
 }

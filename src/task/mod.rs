@@ -21,11 +21,13 @@ mod handle;
 pub(crate) mod inbox;
 mod join;
 mod join_error;
+pub(crate) mod label;
 mod pool;
 mod remote;
 mod run_queue;
+mod spare;
 mod spawn;
-mod table;
+pub(crate) mod table;
 mod waker;
 
 pub use block_on::block_on;

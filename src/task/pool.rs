@@ -5,8 +5,8 @@ use std::io;
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use super::cell::{contain, discard};
 use super::inbox::lock;
+use super::join_error::{contain, discard};
 use crate::error::Doing;
 use crate::sys::fork::PerProcess;
 use crate::sys::signal::Mask;

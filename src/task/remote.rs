@@ -123,7 +123,7 @@ impl<T> Drop for RemoteJoinHandle<T> {
             *detached = true;
         } else if let State::Finished(result) = mem::replace(&mut *state, State::Taken) {
             drop(state);
-            cell::discard(result);
+            join_error::discard(result);
         }
     }
 }

@@ -1,95 +1,195 @@
 //! The tasks of one priority that wait for a poll. Each queue is a source of the loop.
 
 use std::cell::{Cell, OnceCell, RefCell};
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::io;
-use std::rc::Rc;
+use std::mem::ManuallyDrop;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
 
-use super::budget;
+use super::cell::{TaskRef, mark};
 use super::executor::Executor;
-use super::waker::TaskId;
+use super::inbox::Tag;
+use super::label::Label;
+use super::{JoinError, budget};
 use crate::Priority;
 use crate::event::kind::tasks::Tasks;
-use crate::event::{Loop, RateLimit, Source};
+use crate::event::{Clock, RateLimit, Source};
+use crate::sys::fork::Process;
 
-/// Lives for as long as a task belongs to it.
+thread_local! {
+    /// The queue whose tasks are being polled.
+    static RUNNING: ManuallyDrop<Cell<Option<Rc<RunQueue>>>> =
+        const { ManuallyDrop::new(Cell::new(None)) };
+}
+
+/// The queues that tasks share, by priority.
+#[derive(Default)]
+pub(super) struct Queues(RefCell<BTreeMap<Priority, Weak<RunQueue>>>);
+
+/// Lives for as long as a task belongs to it, and holds the executor meanwhile.
 pub(super) struct RunQueue {
+    /// A list through the tasks' `next`. Some may have finished since they joined it.
+    first: Cell<Option<TaskRef>>,
+    last: Cell<Option<TaskRef>>,
+    /// The source is pending, or running and will look at the list again.
+    triggered: Cell<bool>,
+    pub(super) tag: Tag,
+    owner: Process,
     pub(super) priority: Priority,
     /// A task with a rate limit has a queue of its own, which polls once in each dispatch.
     pub(super) rate_limit: Option<RateLimit>,
-    /// May name tasks that have finished since.
-    ready: RefCell<VecDeque<TaskId>>,
-    /// The source is pending, or running and will look at `ready` again.
-    triggered: Cell<bool>,
     source: OnceCell<Source<Tasks>>,
+    pub(super) executor: Rc<Executor>,
+}
+
+/// A copy of what a cell holds.
+#[inline]
+pub(super) fn peek<T: Clone>(cell: &Cell<Option<T>>) -> Option<T> {
+    let value = cell.take();
+    // Nothing has touched the cell since, so there is nothing to drop.
+    std::mem::forget(cell.replace(value.clone()));
+    value
 }
 
 impl RunQueue {
-    pub(super) fn new(
-        event_loop: &Loop,
+    /// The queue of the task that is being polled.
+    #[inline]
+    pub(super) fn running() -> Option<Rc<Self>> {
+        RUNNING.with(|running| peek(running)).filter(|queue| queue.owner.is_current())
+    }
+
+    pub(super) fn find_or_make(
+        executor: &Rc<Executor>,
         priority: Priority,
         rate_limit: Option<RateLimit>,
     ) -> io::Result<Rc<Self>> {
+        let shared = &executor.queues.0;
+        let found = shared.borrow().get(&priority).and_then(Weak::upgrade);
+        if let Some(queue) = found.filter(|_| rate_limit.is_none()) {
+            return Ok(queue);
+        }
+        let owner = Process::current()?;
+        executor.hold();
         let queue = Rc::new(Self {
+            first: Cell::default(),
+            last: Cell::default(),
+            triggered: Cell::new(false),
+            tag: executor.home.tag(),
+            owner,
             priority,
             rate_limit,
-            ready: RefCell::default(),
-            triggered: Cell::new(false),
             source: OnceCell::new(),
+            executor: Rc::clone(executor),
         });
         let weak = Rc::downgrade(&queue);
-        let source = event_loop.add_tasks(move || {
-            if let Some((queue, executor)) = weak.upgrade().zip(Executor::existing()) {
-                queue.run(&executor);
-            }
-        })?;
+        let source =
+            executor.event_loop.add_tasks(move || drop(weak.upgrade().inspect(Self::run)))?;
         source.set_priority(priority)?;
-        if rate_limit.is_some() {
-            source.set_rate_limit(rate_limit)?;
+        match rate_limit {
+            Some(_) => source.set_rate_limit(rate_limit)?,
+            None => drop(shared.borrow_mut().insert(priority, Rc::downgrade(&queue))),
         }
         let _ = queue.source.set(source);
         Ok(queue)
     }
 
+    /// `task` is in no list.
     #[inline]
-    pub(super) fn push(&self, id: TaskId, executor: &Executor) {
-        self.ready.borrow_mut().push_back(id);
-        if !self.triggered.get() {
-            self.trigger(executor);
+    pub(super) fn push(&self, task: &TaskRef) {
+        task.scheduled.set(true);
+        let link = Some(task.clone());
+        match self.last.replace(Some(task.clone())) {
+            // The end of a list has no successor to drop.
+            Some(last) => std::mem::forget(last.next.replace(link)),
+            None => {
+                std::mem::forget(self.first.replace(link));
+                if !self.triggered.get() {
+                    self.trigger();
+                }
+            }
         }
     }
 
-    pub(super) fn withdraw(&self, id: TaskId) {
-        self.ready.borrow_mut().retain(|&queued| queued != id);
+    #[inline]
+    fn pop(&self) -> Option<TaskRef> {
+        let task = self.first.take()?;
+        match task.next.take() {
+            None => drop(self.last.take()),
+            next => std::mem::forget(self.first.replace(next)),
+        }
+        task.scheduled.set(false);
+        Some(task)
     }
 
-    fn trigger(&self, executor: &Executor) {
+    pub(super) fn withdraw(&self, task: &TaskRef) {
+        let others: Vec<_> = std::iter::from_fn(|| self.pop()).filter(|it| it != task).collect();
+        others.iter().for_each(|other| self.push(other));
+    }
+
+    #[inline(never)]
+    fn trigger(&self) {
         self.triggered.set(true);
-        self.source.get().inspect(|source| executor.event_loop.trigger(source));
-        executor.alert_outer_loop();
+        self.source.get().inspect(|source| self.executor.event_loop.trigger(source));
+        self.executor.alert_outer_loop();
     }
 
-    fn run(&self, executor: &Executor) {
-        let mut slice = executor.event_loop.slice();
-        let stall_warning = executor.event_loop.stall_warning();
-        executor.running_priority.set(self.priority);
-        loop {
-            let Some(id) = self.ready.borrow_mut().pop_front() else { break };
+    fn run(self: &Rc<Self>) {
+        let event_loop = &self.executor.event_loop;
+        let (mut slice, stall_warning) = (event_loop.slice(), event_loop.stall_warning());
+        let is_plain = stall_warning.is_none() && self.rate_limit.is_none();
+        RUNNING.with(|running| running.set(Some(Rc::clone(self))));
+        while let Some(task) = self.pop() {
             budget::refill();
-            match stall_warning {
-                None => executor.poll(id),
-                Some(threshold) => executor.poll_timed(id, threshold),
+            if is_plain {
+                take_turn(&task);
+            } else {
+                take_timed_turn(&task, stall_warning);
+                if self.rate_limit.is_some() {
+                    break;
+                }
             }
-            if self.rate_limit.is_some() || slice.is_over() {
+            if slice.is_over() || !self.owner.is_current() {
                 break;
             }
         }
         budget::lift();
-        executor.running_priority.set(Priority::NORMAL);
-        executor.running_task.set(None);
+        RUNNING.with(|running| running.take());
         self.triggered.set(false);
-        if !self.ready.borrow().is_empty() {
-            self.trigger(executor);
+        if peek(&self.first).is_some() {
+            self.trigger();
         }
+    }
+}
+
+#[inline]
+fn take_turn(task: &TaskRef) {
+    if task.is(mark::ABORTED) {
+        task.cancel(JoinError::cancelled());
+    } else {
+        task.polls.set(task.polls.get().wrapping_add(1));
+        task.poll();
+    }
+}
+
+#[cold]
+fn take_timed_turn(task: &TaskRef, threshold: Option<Duration>) {
+    // A task that finishes takes its name along.
+    let (label, start) = (Label::of(task), Clock::Monotonic.kernel_now());
+    take_turn(task);
+    let held = Clock::Monotonic.kernel_now() - start;
+    if threshold.is_some_and(|threshold| held > threshold) {
+        log::warn!("{label} held the loop for {held:?}");
+    }
+}
+
+impl Drop for RunQueue {
+    fn drop(&mut self) {
+        while self.pop().is_some() {}
+        if self.rate_limit.is_none() {
+            self.executor.queues.0.borrow_mut().remove(&self.priority);
+        }
+        self.source.take();
+        self.executor.release();
     }
 }

@@ -1,14 +1,14 @@
 //! The ways to start a task.
 
+use std::io;
 use std::panic::Location;
-use std::rc::Rc;
 
 use futures_task::{FutureObj, LocalFutureObj, LocalSpawn, Spawn, SpawnError};
 
-use super::cell::{Run, TaskCell};
+use super::cell::{Claim, TaskRef};
 use super::executor::Executor;
-use super::waker::TaskId;
-use super::{JoinError, JoinHandle};
+use super::run_queue::RunQueue;
+use super::{JoinError, JoinHandle, table};
 use crate::Priority;
 use crate::event::RateLimit;
 
@@ -27,12 +27,22 @@ use crate::event::RateLimit;
 #[track_caller]
 #[inline]
 pub fn spawn<F: Future + 'static>(future: F) -> JoinHandle<F::Output> {
-    Builder::new().spawn(future)
+    let claim = Claim::of(future, Location::caller());
+    start_plainly(claim.task());
+    JoinHandle(claim)
+}
+
+/// Most tasks are spawned by a task, and join the queue that is running.
+fn start_plainly(task: &TaskRef) {
+    let running = RunQueue::running().filter(|queue| queue.rate_limit.is_none());
+    if !running.is_some_and(|queue| table::insert(task, queue)) {
+        Builder::new().start(task);
+    }
 }
 
 /// The priority of the task that is running, or [`Priority::NORMAL`] outside any.
 pub fn current_priority() -> Priority {
-    Executor::existing().map_or(Priority::NORMAL, |executor| executor.running_priority())
+    RunQueue::running().map_or(Priority::NORMAL, |queue| queue.priority)
 }
 
 /// Starts a task with a priority, a name or a rate limit.
@@ -49,9 +59,9 @@ pub fn current_priority() -> Priority {
 #[derive(Clone, Debug, Default)]
 #[must_use = "a builder does nothing until `spawn` is called"]
 pub struct Builder {
-    pub(super) priority: Option<Priority>,
-    pub(super) name: Option<String>,
-    pub(super) rate_limit: Option<RateLimit>,
+    priority: Option<Priority>,
+    name: Option<String>,
+    rate_limit: Option<RateLimit>,
 }
 
 impl Builder {
@@ -89,19 +99,29 @@ impl Builder {
         future: F,
         location: &'static Location<'static>,
     ) -> JoinHandle<F::Output> {
-        let cell = TaskCell::new(future);
-        let id = self.start(cell.clone(), location);
-        JoinHandle::new(cell, id)
+        let claim = Claim::of(future, location);
+        self.start(claim.task());
+        JoinHandle(claim)
     }
 
-    #[inline]
-    pub(super) fn start(self, task: Rc<dyn Run>, location: &'static Location<'static>) -> TaskId {
-        let started = Executor::current().and_then(|it| it.insert(&task, self, location));
-        started.unwrap_or_else(|cause| {
-            log::debug!("the task spawned at {location} was not started: {cause}");
+    #[inline(never)]
+    pub(super) fn start(self, task: &TaskRef) {
+        if let Err(cause) = self.try_start(task) {
+            log::debug!("the task spawned at {} was not started: {cause}", task.location);
             task.cancel(JoinError::not_started(cause));
-            TaskId::new(0, 0, 0)
-        })
+        }
+    }
+
+    fn try_start(self, task: &TaskRef) -> io::Result<()> {
+        let priority = self.priority.unwrap_or_else(current_priority);
+        let queue = RunQueue::find_or_make(&Executor::current()?, priority, self.rate_limit)?;
+        if !table::insert(task, queue) {
+            return Err(io::Error::other("this thread has 2^26 tasks already"));
+        }
+        if let Some(name) = self.name {
+            table::set_name(task, name);
+        }
+        Ok(())
     }
 }
 

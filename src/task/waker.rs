@@ -5,6 +5,7 @@ use std::task::{RawWaker, RawWakerVTable, Waker};
 
 use super::executor::Executor;
 use super::inbox::{self, Tag};
+use super::table;
 
 const SLOT_BITS: u32 = 26;
 const SERIAL_BITS: u32 = 22;
@@ -14,7 +15,7 @@ pub(super) const SLOTS: usize = 1 << SLOT_BITS;
 /// An executor's tag, a serial number that tells a slot's tenants apart, and the slot.
 ///
 /// Tags and serials wrap. A waker that outlives its task by that long causes one needless poll.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct TaskId(u64);
 
 impl TaskId {
@@ -47,7 +48,14 @@ static VTABLE: RawWakerVTable =
 
 fn wake(data: *const ()) {
     let id = TaskId(data.addr() as u64);
-    if !Executor::wake_if_local(id) {
+    if !table::wake(id) {
+        wake_elsewhere(id);
+    }
+}
+
+#[cold]
+fn wake_elsewhere(id: TaskId) {
+    if Executor::existing().is_none_or(|here| here.home.tag() != id.tag()) {
         inbox::send_wake(id);
     }
 }

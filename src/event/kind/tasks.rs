@@ -36,7 +36,7 @@ impl Slice<'_> {
     /// To be asked after each step.
     #[inline]
     pub(crate) fn is_over(&mut self) -> bool {
-        if self.reactor.interrupted.get() || self.reactor.is_inherited() {
+        if self.reactor.interrupted.get() {
             return true;
         }
         self.steps_left -= 1;
