@@ -33,6 +33,7 @@ pub mod net;
 pub mod pressure;
 pub mod process;
 pub mod runtime;
+pub mod service;
 pub mod signal;
 pub mod task;
 pub mod time;

@@ -47,7 +47,7 @@ mod queue;
 mod reactor;
 mod source;
 pub(crate) mod timers;
-mod watchdog;
+pub(crate) mod watchdog;
 
 pub use clock::Clock;
 pub use event_loop::Loop;

@@ -42,16 +42,10 @@ impl Watchdog {
 }
 
 /// The period that the service manager asks of this process, in microseconds.
-fn requested_period() -> Result<Option<u64>, Errno> {
-    fn positive(name: &str) -> Result<Option<u64>, Errno> {
-        let parse = |text: &str| text.parse().ok().filter(|value| (1..NEVER).contains(value));
-        let value = std::env::var_os(name);
-        value.map(|value| value.to_str().and_then(parse).ok_or(Errno::INVAL)).transpose()
-    }
-
-    let Some(period) = positive("WATCHDOG_USEC")? else { return Ok(None) };
-    let ours = positive("WATCHDOG_PID")?.is_none_or(|pid| pid == u64::from(std::process::id()));
-    Ok(ours.then_some(period))
+pub(crate) fn requested_period() -> io::Result<Option<u64>> {
+    let Some(period) = notify::number_in("WATCHDOG_USEC", 1..=NEVER - 1)? else { return Ok(None) };
+    let pid = notify::number_in("WATCHDOG_PID", 1..=i32::MAX as u64)?;
+    Ok(pid.is_none_or(|pid| pid == u64::from(std::process::id())).then_some(period))
 }
 
 impl Loop {
@@ -71,7 +65,7 @@ impl Loop {
                 watchdog.timer.close(reactor);
             }
         } else if !self.has_watchdog()
-            && let Some(period) = requested_period()?
+            && let Some(period) = requested_period().map_err(|_| Errno::INVAL)?
         {
             let address = notify::address().unwrap_or_else(|error| {
                 log::warn!("the watchdog has nobody to ping: {error}");

@@ -12,6 +12,9 @@ use super::{Builder, hooks};
 use crate::Priority;
 use crate::error::Doing;
 use crate::event::clock::{Pause, micros_up};
+use crate::event::watchdog;
+use crate::service::activation;
+use crate::service::outbox::Courier;
 use crate::task::block_on::{Root, enter, resume_if_panic, with_root};
 use crate::task::executor::Executor;
 use crate::task::{self, JoinError};
@@ -53,6 +56,7 @@ impl Drop for Life {
 #[track_caller]
 pub(super) fn run<F: Future>(options: &Builder, main: F) -> io::Result<Outcome<F::Output>> {
     let location = Location::caller();
+    activation::claim();
     let executor = enter()?;
     executor.hold();
     let life = Life {
@@ -61,13 +65,13 @@ pub(super) fn run<F: Future>(options: &Builder, main: F) -> io::Result<Outcome<F
         _pause: options.start_paused.then(Pause::new),
     };
     let event_loop = &executor.event_loop;
+    let _courier = Courier::new(executor.home, options.exit_deadline)?;
     hooks::open();
     CHOSEN_ACCURACY.set(micros_up(options.timer_accuracy));
     event_loop.set_stall_warning(options.stall_warning);
-    if options.watchdog != Some(false) {
-        event_loop
-            .set_watchdog(true)
-            .doing("feed the watchdog of WATCHDOG_USEC and WATCHDOG_PID")?;
+    // `set_watchdog` gives a bare errno, where this names the variable.
+    if options.watchdog != Some(false) && watchdog::requested_period()?.is_some() {
+        event_loop.set_watchdog(true).doing("feed the watchdog")?;
     }
     let ends_process = options.ends_process;
     if options.shutdown_on_signal {

@@ -6,6 +6,7 @@
 //! 2. The hooks of [`on_exit`] run by priority, with tasks, I/O and timers still working.
 //! 3. When they are done, or at the [deadline](Builder::exit_deadline), the tasks are dropped.
 //! 4. The loop's [exit sources](crate::event::Loop::add_exit) run.
+//! 5. [Notifications](crate::service#notifications) that still wait are sent.
 //!
 //! ```
 //! use sdev::{Priority, runtime};

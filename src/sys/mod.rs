@@ -6,6 +6,7 @@ pub(crate) mod child;
 pub(crate) mod epoll;
 pub(crate) mod exit_record;
 pub(crate) mod fork;
+pub(crate) mod inherited;
 pub(crate) mod signal;
 
 use std::io;

@@ -1,0 +1,20 @@
+//! Descriptors that came through `exec`, and so have no owner yet.
+
+use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+
+/// Takes over a descriptor that the environment says was passed, and makes it close-on-exec.
+///
+/// Gives `None` if it is closed or close-on-exec already. Then it did not come through `exec`, or
+/// somebody has claimed it. Calls must not overlap.
+pub(crate) fn claim(number: RawFd) -> Option<OwnedFd> {
+    // SAFETY: `F_GETFD` only looks, and accepts any number.
+    let flags = super::checked(unsafe { libc::fcntl(number, libc::F_GETFD) }).ok()?;
+    if flags & libc::FD_CLOEXEC != 0 {
+        return None;
+    }
+    // SAFETY: this changes only a flag of the descriptor.
+    super::checked(unsafe { libc::fcntl(number, libc::F_SETFD, flags | libc::FD_CLOEXEC) }).ok()?;
+    // SAFETY: it is open, and was handed to this process. Whatever std opens, and whatever has been
+    // claimed here or by libsystemd, is close-on-exec and was refused above.
+    Some(unsafe { OwnedFd::from_raw_fd(number) })
+}
