@@ -28,6 +28,8 @@ mod sys;
 mod wheel;
 
 pub mod event;
+#[cfg(feature = "hyper")]
+pub mod hyper;
 pub mod io;
 pub mod net;
 pub mod pressure;

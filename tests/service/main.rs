@@ -1,0 +1,12 @@
+//! A program under a service manager, which these tests play on sockets of their own.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod activation;
+mod backlog;
+mod http;
+mod manager;
+mod notifications;
+mod tools;
+mod watchdog;
