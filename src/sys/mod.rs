@@ -1,6 +1,7 @@
 //! The kernel calls that rustix lacks, behind safe functions.
 #![allow(unsafe_code, reason = "each function here wraps a call into libc")]
 
+pub(crate) mod bell;
 pub(crate) mod catch;
 pub(crate) mod child;
 pub(crate) mod epoll;

@@ -10,6 +10,8 @@ use std::sync::Arc;
 use slab::Slab;
 
 use super::inbox::{Home, Inbox};
+#[cfg(all(test, loom))]
+use super::model::thread_local;
 use super::run_queue::Queues;
 use super::{JoinError, table};
 use crate::Priority;

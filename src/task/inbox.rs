@@ -10,6 +10,7 @@ use rustix::event::EventfdFlags;
 
 use super::executor::Executor;
 use super::waker::TaskId;
+use crate::sys::bell;
 use crate::sys::fork::Process;
 
 /// The part of a `Home` that fits in a waker. No two living executors share one.
@@ -27,6 +28,8 @@ pub(super) struct Mail {
     /// The same as `wakes`, so that waking a task over and over takes no more room.
     woken: HashSet<TaskId>,
     pub(super) errands: Vec<Errand>,
+    /// The bell has rung for this mail, or is about to.
+    announced: bool,
 }
 
 pub(super) struct Inbox {
@@ -54,6 +57,8 @@ static DIRECTORY: Mutex<Directory> = Mutex::new(Directory {
 
 /// Locks a mutex under which no users' code runs, so that a poisoning leaves nothing half done.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    #[cfg(all(test, loom))]
+    super::model::before_lock(mutex);
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -136,21 +141,24 @@ impl Inbox {
     fn post(&self, write: impl FnOnce(&mut Mail)) {
         let mut guard = lock(&self.mail);
         let Some(mail) = guard.as_mut() else { return };
-        let was_empty = mail.wakes.is_empty() && mail.errands.is_empty();
         write(mail);
+        let announced = std::mem::replace(&mut mail.announced, true);
         drop(guard);
-        if was_empty {
-            self.ring();
+        if !announced
+            && !self.ring()
+            && let Some(mail) = lock(&self.mail).as_mut()
+        {
+            // The next sender tries again, or one refusal would silence the bell for good.
+            mail.announced = false;
         }
     }
 
-    pub(super) fn ring(&self) {
-        let ring = || rustix::io::write(&self.bell, &1u64.to_ne_bytes());
-        if self.owner.is_current()
-            && let Err(errno) = rustix::io::retry_on_intr(ring)
-        {
-            log::error!("cannot wake the event loop: {errno}");
-        }
+    /// Gives `false` if the kernel refuses, as it does to a thread in a sandbox.
+    pub(super) fn ring(&self) -> bool {
+        #[cfg(all(test, loom))]
+        super::model::before_ring();
+        let rung = if self.owner.is_current() { bell::ring(self.bell.as_fd()) } else { Ok(()) };
+        rung.inspect_err(|errno| log::error!("cannot wake the event loop: {errno}")).is_ok()
     }
 
     pub(super) fn collect(&self) -> Mail {

@@ -22,6 +22,8 @@ pub(crate) mod inbox;
 mod join;
 mod join_error;
 pub(crate) mod label;
+#[cfg(all(test, loom))]
+mod model;
 mod pool;
 mod remote;
 mod run_queue;

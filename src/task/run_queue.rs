@@ -11,6 +11,8 @@ use super::cell::{TaskRef, mark};
 use super::executor::Executor;
 use super::inbox::Tag;
 use super::label::Label;
+#[cfg(all(test, loom))]
+use super::model::thread_local;
 use super::{JoinError, budget};
 use crate::Priority;
 use crate::event::kind::tasks::Tasks;

@@ -9,6 +9,8 @@ use std::rc::Rc;
 use slab::Slab;
 
 use super::cell::{Stage, TaskRef, mark};
+#[cfg(all(test, loom))]
+use super::model::thread_local;
 use super::run_queue::{RunQueue, peek};
 use super::waker::{SLOTS, TaskId};
 use super::{JoinError, spare};

@@ -70,8 +70,8 @@ pub(super) fn ring() {
     if descriptor != NONE {
         // SAFETY: `drop` withdraws the descriptor, then waits for `RINGING`, before it closes it.
         let fd = unsafe { BorrowedFd::borrow_raw(descriptor) };
-        // This fails only when the counter is full, after 2^64 signals.
-        let _ = rustix::io::write(fd, &1_u64.to_ne_bytes());
+        // A handler cannot report a refusal. The delivery is kept, and the next one rings again.
+        let _ = crate::sys::bell::ring(fd);
     }
     RINGING.fetch_sub(1, SeqCst);
 }
