@@ -48,6 +48,11 @@ impl LastLook {
         self.times.iter().for_each(|time| time.set(0));
     }
 
+    /// Makes a free run look again before it takes from its backlog.
+    pub(super) fn outdate(&self) {
+        self.stamp.set(0);
+    }
+
     fn read_clocks(&self) {
         self.forget_times();
         let [monotonic, ..] = TIME_BASES.map(|clock| self.time(clock));

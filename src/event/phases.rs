@@ -112,6 +112,7 @@ impl Loop {
 
     fn run_while(&self, go_on: impl Fn() -> bool) -> io::Result<()> {
         self.step(State::Initial, |reactor| {
+            reactor.last_look.outdate();
             while go_on() && !reactor.has_panicked() {
                 reactor.check_process()?;
                 reactor.turn()?;

@@ -333,6 +333,10 @@ impl Reactor {
             return Ok(());
         }
         self.lookout.forget_if_it_covers(header.lookout_priority());
+        if header.pending.get() && wanted.is_some() {
+            // The kernel will report it anew, and that must merge with the pending event.
+            self.last_look.outdate();
+        }
         match (watched.get(), wanted) {
             (_, None) => self.poller.remove(fd),
             (None, Some(events)) => self.poller.add(fd, header.token(), events)?,

@@ -121,6 +121,11 @@ fn handlers_and_bad_arguments() {
 }
 
 #[test]
+fn polling_beside_a_backlog() {
+    passes_on_both_libraries("tests/c_programs/polling.c");
+}
+
+#[test]
 fn functions_and_behaviour_of_recent_releases() {
     if let Some(prefix) = Prefix::install() {
         prefix.build_and_run("tests/c_programs/recent.c", &["sdev-event"]);
