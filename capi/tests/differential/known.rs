@@ -24,6 +24,8 @@ impl Situation<'_> {
         let differs = match op {
             Op::Add(kind) => self.add_differs(kind),
             Op::Change(id, change) => self.change_differs(id, change),
+            // libsystemd lets an expiry callback wait inside the wait that called it.
+            Op::Wait => matches!(self.inside, Some((_, Callback::Expiry))),
             // After an expiry callback, libsystemd's `prepare` reports no work although there is some.
             Op::Prepare if self.profile.short_windows => {
                 self.now.sources.iter().any(|it| it.limited && self.world.source(it.id).has_expiry)
@@ -108,9 +110,13 @@ impl Situation<'_> {
             Op::Cause(Cause::Send(socket) | Cause::HangUp(socket)) => {
                 pending.any(|id| self.watches(id, socket, libc::EPOLLET as u32))
             }
-            // A signal that has been read no longer merges with the next, and is lost by switching off.
+            // A signal or a file's event that has been read no longer merges with the next, and is lost
+            // by switching off.
             Op::Cause(Cause::Raise(_)) => {
                 pending.any(|id| matches!(self.kind(id), Kind::Signal(_)))
+            }
+            Op::Cause(Cause::Touch(_)) => {
+                pending.any(|id| matches!(self.kind(id), Kind::Inotify { .. }))
             }
             Op::Change(id, Change::Enabled(OFF) | Change::DisableUnref) => {
                 pending.any(|other| other == id) && matches!(self.kind(id), Kind::Signal(_))

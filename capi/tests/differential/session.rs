@@ -133,11 +133,21 @@ impl Session {
         self.log(Entry::Asleep(kernel::armed_timers(fd)));
         // An overdue timerfd takes a moment to fire, so only readability is binding, not its absence.
         let readable = match (&self.role, self.expected()) {
-            (Role::Record(_), _) => kernel::readable(fd, Duration::ZERO),
+            (Role::Record(_), _) => {
+                !self.may_wake_for_nothing() && kernel::readable(fd, Duration::ZERO)
+            }
             (_, Some(Entry::Readable(true))) => kernel::readable(fd, Duration::from_secs(10)),
             _ => false,
         };
         self.log(Entry::Readable(readable));
+    }
+
+    /// libsystemd can go on listening for SIGCHLD after the last source that needs it is off.
+    fn may_wake_for_nothing(&self) -> bool {
+        let sources = self.world.sources.borrow();
+        sources
+            .iter()
+            .any(|it| matches!(it.kind, Kind::Child { options, .. } if options != libc::WEXITED))
     }
 
     fn expected(&self) -> Option<&Entry> {
