@@ -11,7 +11,7 @@ use rustix::event::EventfdFlags;
 use super::executor::Executor;
 use super::waker::TaskId;
 use crate::sys::bell;
-use crate::sys::fork::Process;
+use crate::sys::fork::{PerProcess, Process};
 
 /// The part of a `Home` that fits in a waker. No two living executors share one.
 pub(super) type Tag = u16;
@@ -42,18 +42,18 @@ pub(super) struct Inbox {
     bell: OwnedFd,
 }
 
+/// What a new executor starts from. It is locked before `INBOXES`.
 struct Directory {
     next: NonZeroU64,
-    inboxes: BTreeMap<Tag, Arc<Inbox>>,
     /// The errand that each new executor finds in its mail.
     standing_errand: Option<fn(&Executor)>,
 }
 
-static DIRECTORY: Mutex<Directory> = Mutex::new(Directory {
-    next: NonZeroU64::MIN,
-    inboxes: BTreeMap::new(),
-    standing_errand: None,
-});
+static DIRECTORY: Mutex<Directory> =
+    Mutex::new(Directory { next: NonZeroU64::MIN, standing_errand: None });
+
+/// Every wake from another thread locks this, so a fork may well copy it locked.
+static INBOXES: PerProcess<Mutex<BTreeMap<Tag, Arc<Inbox>>>> = PerProcess::new();
 
 /// Locks a mutex under which no users' code runs, so that a poisoning leaves nothing half done.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -63,7 +63,7 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 fn find(tag: Tag) -> Option<Arc<Inbox>> {
-    lock(&DIRECTORY).inboxes.get(&tag).filter(|inbox| inbox.owner.is_current()).cloned()
+    lock(INBOXES.get().ok()?).get(&tag).cloned()
 }
 
 #[cold]
@@ -82,8 +82,8 @@ pub(super) fn send_wake(id: TaskId) {
 pub(crate) fn run_everywhere(errand: fn(&Executor)) {
     let mut directory = lock(&DIRECTORY);
     directory.standing_errand = Some(errand);
-    let ours = directory.inboxes.values().filter(|inbox| inbox.owner.is_current());
-    let inboxes: Vec<_> = ours.cloned().collect();
+    let Ok(inboxes) = INBOXES.get() else { return };
+    let inboxes: Vec<_> = lock(inboxes).values().cloned().collect();
     drop(directory);
     for inbox in inboxes {
         inbox.post(|mail| mail.errands.push(Box::new(errand)));
@@ -119,13 +119,14 @@ impl Inbox {
         let bell = rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         let owner = Process::current()?;
         let mut directory = lock(&DIRECTORY);
-        if directory.inboxes.len() > usize::from(Tag::MAX) {
+        let mut inboxes = lock(INBOXES.get()?);
+        if inboxes.len() > usize::from(Tag::MAX) {
             return Err(io::Error::other("65,536 threads run tasks already"));
         }
         let home = loop {
             let home = Home(directory.next);
             directory.next = directory.next.saturating_add(1);
-            if !directory.inboxes.contains_key(&home.tag()) {
+            if !inboxes.contains_key(&home.tag()) {
                 break home;
             }
         };
@@ -133,7 +134,7 @@ impl Inbox {
         if let Some(errand) = directory.standing_errand {
             inbox.post(|mail| mail.errands.push(Box::new(errand)));
         }
-        directory.inboxes.insert(home.tag(), Arc::clone(&inbox));
+        inboxes.insert(home.tag(), Arc::clone(&inbox));
         Ok(inbox)
     }
 
@@ -168,7 +169,9 @@ impl Inbox {
     /// Refuses further mail, and gives what was never collected.
     pub(super) fn close(&self) -> Option<Mail> {
         let unread = lock(&self.mail).take()?;
-        lock(&DIRECTORY).inboxes.remove(&self.home.tag());
+        if let Ok(inboxes) = INBOXES.get() {
+            lock(inboxes).remove(&self.home.tag());
+        }
         Some(unread)
     }
 }
