@@ -21,6 +21,7 @@ mod handle;
 pub(crate) mod inbox;
 mod join;
 mod join_error;
+mod join_set;
 pub(crate) mod label;
 #[cfg(all(test, loom))]
 mod model;
@@ -38,6 +39,7 @@ pub use budget::yield_now;
 pub use handle::Handle;
 pub use join::JoinHandle;
 pub use join_error::JoinError;
+pub use join_set::JoinSet;
 pub use remote::RemoteJoinHandle;
 pub use spawn::{Builder, Spawner, current_priority, spawn};
 pub(crate) use waker::TaskId;
