@@ -83,6 +83,14 @@ fn vacate(seats: Vec<Seat>) {
     }
 }
 
+/// "Operation not permitted" would send the user looking for a missing privilege.
+fn explain_refusal(error: io::Error) -> io::Error {
+    if error.raw_os_error() != Some(libc::EPERM) {
+        return error;
+    }
+    io::Error::new(error.kind(), "it is a regular file, or another that is always ready")
+}
+
 impl Registration {
     /// Registers with this thread's default loop. Both directions count as ready at first.
     #[track_caller]
@@ -121,6 +129,7 @@ impl Registration {
         let (relay, unwatch) = added
             .and_then(|(relay, unwatch)| relay.watch(fd, interest).map(|()| (relay, unwatch)))
             .inspect_err(|_| executor.release())
+            .map_err(explain_refusal)
             .doing(format_args!("watch descriptor {} with epoll", fd.as_raw_fd()))?;
         let key = executor.relays.borrow_mut().insert(relay);
         Ok(Seat { home: executor.home, key, interest, unwatch })
