@@ -4,6 +4,7 @@
 mod support;
 
 mod fairness;
+mod join_set;
 mod life;
 mod model;
 mod panics;
