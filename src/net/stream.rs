@@ -52,7 +52,6 @@ macro_rules! stream {
     ($name:ident, short_read_drains: $drains:literal) => {
         const _: () = {
             use std::io::{IoSlice, IoSliceMut, Result};
-            use std::mem::MaybeUninit;
             use std::pin::Pin;
             use std::task::{Context, Poll};
 
@@ -61,12 +60,12 @@ macro_rules! stream {
 
             impl $name {
                 /// `poll_read` that initialises as many bytes of `buf` as it says it has read.
-                #[allow(dead_code, reason = "only the adapter for hyper has such a buffer")]
+                #[cfg(feature = "hyper")]
                 #[inline]
                 pub(crate) fn poll_read_uninit(
                     &self,
                     cx: &mut Context<'_>,
-                    buf: &mut [MaybeUninit<u8>],
+                    buf: &mut [std::mem::MaybeUninit<u8>],
                 ) -> Poll<Result<usize>> {
                     poll_read(&self.io, cx, $drains, buf.len(), |socket| {
                         recv(socket, &mut *buf, RecvFlags::empty()).map(|((read, _), _)| read.len())
