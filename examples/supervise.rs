@@ -9,13 +9,15 @@ use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitCode, ExitStatus, Stdio};
+use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
 
 use futures::future::{self, FusedFuture};
+use futures::lock::Mutex;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, FutureExt, select_biased};
 use sdev::process::{Child, Command};
 use sdev::signal::{Signal, Signals};
-use sdev::time::{sleep, sleep_until};
+use sdev::time::{sleep, sleep_until, timeout};
 
 const USAGE: &str = "\
 Usage: supervise [OPTIONS] [--] COMMAND...
@@ -41,13 +43,16 @@ const LINGER: Duration = Duration::from_millis(500);
 #[sdev::main]
 async fn main() -> ExitCode {
     let code = match Options::parse(std::env::args_os().skip(1)) {
-        Ok(Some(options)) => supervise(&options).await.unwrap_or_else(|error| {
-            say(&error.to_string());
-            125
-        }),
+        Ok(Some(options)) => match supervise(&options).await {
+            Ok(code) => code,
+            Err(error) => {
+                say(&error.to_string()).await;
+                125
+            }
+        },
         Ok(None) => writeln!(io::stdout(), "{USAGE}").map_or(1, |()| 0),
         Err(mistake) => {
-            say(&format!("{mistake}\n\n{USAGE}"));
+            say(&format!("{mistake}\n\n{USAGE}")).await;
             2
         }
     };
@@ -71,7 +76,7 @@ async fn supervise(options: &Options) -> io::Result<u8> {
         let status = match command.spawn() {
             Ok(child) => supervisor.run(child).await?,
             Err(error) => {
-                say(&format!("cannot start '{name}': {error}"));
+                say(&format!("cannot start '{name}': {error}")).await;
                 return Ok(if error.kind() == ErrorKind::NotFound { 127 } else { 126 });
             }
         };
@@ -80,11 +85,12 @@ async fn supervise(options: &Options) -> io::Result<u8> {
         }
         let limit = options.restarts;
         if restarts == limit {
-            say(&format!("'{name}' failed ({status}); no restarts left"));
+            say(&format!("'{name}' failed ({status}); no restarts left")).await;
             return Ok(exit_code(status));
         }
         restarts += 1;
-        say(&format!("'{name}' failed ({status}); restart {restarts} of {limit} in {backoff:?}"));
+        say(&format!("'{name}' failed ({status}); restart {restarts} of {limit} in {backoff:?}"))
+            .await;
         supervisor.pause(backoff).await?;
         if supervisor.stop_by.is_some() {
             return Ok(exit_code(status));
@@ -113,9 +119,10 @@ impl Supervisor {
         let cut_off = on_end.then(|_| sleep(LINGER)).shared();
         let stdout = child.stdout.take().expect("stdout is piped");
         let stderr = child.stderr.take().expect("stderr is piped");
+        let turn = Rc::new(Mutex::new(()));
         let mut relays = future::join(
-            sdev::spawn(relay(stdout, futures::io::AllowStdIo::new(io::stdout()), cut_off.clone())),
-            sdev::spawn(relay(stderr, futures::io::AllowStdIo::new(io::stderr()), cut_off)),
+            sdev::spawn(relay(stdout, sdev::io::stdout(), turn.clone(), cut_off.clone())),
+            sdev::spawn(relay(stderr, sdev::io::stderr(), turn, cut_off)),
         );
 
         let status = loop {
@@ -123,12 +130,12 @@ impl Supervisor {
                 Event::Done(status) => break status?,
                 Event::Signal(signal) => {
                     if let Err(error) = child.signal(signal) {
-                        say(&format!("cannot pass on {signal}: {error}"));
+                        say(&format!("cannot pass on {signal}: {error}")).await;
                     }
                 }
                 Event::GraceOver => {
                     child.kill()?;
-                    say("the grace period is over: sent KILL");
+                    say("the grace period is over: sent KILL").await;
                     break child.wait().await?;
                 }
             }
@@ -167,6 +174,7 @@ impl Supervisor {
 async fn relay(
     pipe: impl AsyncRead + AsFd + Unpin,
     mut out: impl AsyncWrite + Unpin,
+    turn: Rc<Mutex<()>>,
     mut cut_off: impl FusedFuture + Unpin,
 ) {
     let mut pipe = pipe.take(u64::MAX);
@@ -184,8 +192,10 @@ async fn relay(
             // The last line may lack its newline.
             let at_end = count == 0;
             let text = if at_end && !line.is_empty() { b"\n" } else { &buffer[..count] };
-            out.write_all(&stamp_lines(&mut line, text)).await?;
-            out.flush().await?;
+            let lines = stamp_lines(&mut line, text);
+            // Both streams may lead to one pipe, where half-written lines would mix.
+            let _turn = turn.lock().await;
+            out.write_all(&lines).await?;
             if at_end {
                 return io::Result::Ok(());
             }
@@ -193,7 +203,7 @@ async fn relay(
     };
     // The pipe closes with this task, so the child learns of it as it would without us.
     if let Err(error) = copy.await {
-        say(&format!("cannot relay output: {error}"));
+        say(&format!("cannot relay output: {error}")).await;
     }
 }
 
@@ -221,9 +231,10 @@ fn timestamp() -> String {
     format!("{hour:02}:{minute:02}:{second:02}.{millis:03} ")
 }
 
-/// Unlike `eprintln!`, this does not panic when nobody reads.
-fn say(message: &str) {
-    let _ = io::stderr().write_all(format!("supervise: {message}\n").as_bytes());
+/// Unlike `eprintln!`, this neither panics nor hangs when nobody reads.
+async fn say(message: &str) {
+    let line = format!("supervise: {message}\n");
+    let _ = timeout(2 * LINGER, sdev::io::stderr().write_all(line.as_bytes())).await;
 }
 
 /// The status as a shell reports it.

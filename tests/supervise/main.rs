@@ -3,7 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
-use std::io::{BufRead, BufReader, Lines};
+use std::io::{BufRead, BufReader, Lines, Read};
 use std::process::{Child, ChildStdout, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
@@ -168,6 +168,31 @@ fn a_reader_that_goes_away_breaks_the_commands_pipe() {
         drop(lines);
         assert_eq!(child.wait().unwrap().code(), Some(128 + 13));
     });
+}
+
+#[test]
+fn a_reader_that_has_stalled_does_not_keep_term_from_the_command() {
+    isolated(|| {
+        let mut running = Running::start("--grace 1s", "exec yes ready");
+        std::thread::sleep(Duration::from_millis(200));
+        running.signal(Signal::TERM);
+        assert_eq!(running.exit_code(), Some(128 + 15));
+    });
+}
+
+#[test]
+fn lines_stay_whole_when_both_streams_lead_to_one_pipe() {
+    let (mut reader, writer) = std::io::pipe().unwrap();
+    let mut command =
+        supervise("", "yes out | head -n 50000 & yes error | head -n 50000 >&2; wait");
+    let mut child = command.stdout(writer.try_clone().unwrap()).stderr(writer).spawn().unwrap();
+    drop(command);
+    let mut output = Vec::new();
+    reader.read_to_end(&mut output).unwrap();
+    let lines = unstamped(&output);
+    let count = |text: &[u8]| lines.iter().filter(|&&line| line == text).count();
+    assert_eq!((count(b"out"), count(b"error")), (50_000, 50_000));
+    assert!(child.wait().unwrap().success());
 }
 
 #[test]
