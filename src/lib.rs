@@ -45,3 +45,11 @@ pub use event::Priority;
 #[cfg(feature = "macros")]
 pub use sdev_macros::{main, test};
 pub use task::{block_on, spawn};
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+mod readme {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/timers.md")]
+mod timers_page {}

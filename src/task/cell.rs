@@ -18,6 +18,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
 use super::join_error::{contain, discard};
+use super::list::Link;
 use super::run_queue::RunQueue;
 use super::waker::TaskId;
 use super::{JoinError, spare, table};
@@ -46,13 +47,14 @@ pub(super) struct Header {
     /// Where it runs. `None` once it has finished.
     pub(super) queue: Cell<Option<Rc<RunQueue>>>,
     /// Its successor in the queue, while it is `scheduled`.
-    pub(super) next: Cell<Option<TaskRef>>,
+    pub(super) next: Link,
     joiner: Cell<Option<Waker>>,
     pub(super) location: &'static Location<'static>,
     pub(super) polls: Cell<u32>,
-    /// At most one each for the table, the handle, a queue's list and tail, and a few locals.
+    /// At most one each for the table, the handle, a queue's list, and a few locals.
     references: Cell<u8>,
     stage: Cell<Stage>,
+    /// It is in a list. Only `List` changes this.
     pub(super) scheduled: Cell<bool>,
     marks: Cell<u8>,
 }
@@ -223,7 +225,7 @@ impl<T> Claim<T> {
             vtable: &Task::<F>::VTABLE,
             id: Cell::default(),
             queue: Cell::default(),
-            next: Cell::default(),
+            next: Link::default(),
             joiner: Cell::default(),
             location,
             polls: Cell::default(),
@@ -267,6 +269,7 @@ impl<T> Claim<T> {
         if self.0.is_finished() { waker.wake() } else { self.0.joiner.set(Some(waker)) }
     }
 
+    #[inline(never)]
     fn detach(&self) {
         self.0.mark(mark::DETACHED);
         self.0.joiner.take();

@@ -23,6 +23,7 @@ mod join;
 mod join_error;
 mod join_set;
 pub(crate) mod label;
+mod list;
 #[cfg(all(test, loom))]
 mod model;
 mod pool;

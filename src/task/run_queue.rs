@@ -11,6 +11,7 @@ use super::cell::{TaskRef, mark};
 use super::executor::Executor;
 use super::inbox::Tag;
 use super::label::Label;
+use super::list::List;
 #[cfg(all(test, loom))]
 use super::model::thread_local;
 use super::{JoinError, budget};
@@ -31,9 +32,8 @@ pub(super) struct Queues(RefCell<BTreeMap<Priority, Weak<RunQueue>>>);
 
 /// Lives for as long as a task belongs to it, and holds the executor meanwhile.
 pub(super) struct RunQueue {
-    /// A list through the tasks' `next`. Some may have finished since they joined it.
-    first: Cell<Option<TaskRef>>,
-    last: Cell<Option<TaskRef>>,
+    /// Some may have finished since they joined it.
+    ready: List,
     /// The source is pending, or running and will look at the list again.
     triggered: Cell<bool>,
     pub(super) tag: Tag,
@@ -74,8 +74,7 @@ impl RunQueue {
         let owner = Process::current()?;
         executor.hold();
         let queue = Rc::new(Self {
-            first: Cell::default(),
-            last: Cell::default(),
+            ready: List::default(),
             triggered: Cell::new(false),
             tag: executor.home.tag(),
             owner,
@@ -96,41 +95,22 @@ impl RunQueue {
         Ok(queue)
     }
 
-    /// `task` is in no list.
+    /// Queues a task, and tells whether `trigger` must follow.
     #[inline]
-    pub(super) fn push(&self, task: &TaskRef) {
-        task.scheduled.set(true);
-        let link = Some(task.clone());
-        match self.last.replace(Some(task.clone())) {
-            // The end of a list has no successor to drop.
-            Some(last) => std::mem::forget(last.next.replace(link)),
-            None => {
-                std::mem::forget(self.first.replace(link));
-                if !self.triggered.get() {
-                    self.trigger();
-                }
-            }
-        }
-    }
-
-    #[inline]
-    fn pop(&self) -> Option<TaskRef> {
-        let task = self.first.take()?;
-        match task.next.take() {
-            None => drop(self.last.take()),
-            next => std::mem::forget(self.first.replace(next)),
-        }
-        task.scheduled.set(false);
-        Some(task)
+    #[must_use]
+    pub(super) fn push(&self, task: &TaskRef) -> bool {
+        self.ready.push(task);
+        !self.triggered.get()
     }
 
     pub(super) fn withdraw(&self, task: &TaskRef) {
-        let others: Vec<_> = std::iter::from_fn(|| self.pop()).filter(|it| it != task).collect();
-        others.iter().for_each(|other| self.push(other));
+        let all = std::iter::from_fn(|| self.ready.pop());
+        let others: Vec<_> = all.filter(|other| other != task).collect();
+        others.iter().for_each(|other| self.ready.push(other));
     }
 
     #[inline(never)]
-    fn trigger(&self) {
+    pub(super) fn trigger(&self) {
         self.triggered.set(true);
         self.source.get().inspect(|source| self.executor.event_loop.trigger(source));
         self.executor.alert_outer_loop();
@@ -141,7 +121,7 @@ impl RunQueue {
         let (mut slice, stall_warning) = (event_loop.slice(), event_loop.stall_warning());
         let is_plain = stall_warning.is_none() && self.rate_limit.is_none();
         RUNNING.with(|running| running.set(Some(Rc::clone(self))));
-        while let Some(task) = self.pop() {
+        while let Some(task) = self.ready.pop() {
             budget::refill();
             if is_plain {
                 take_turn(&task);
@@ -158,7 +138,7 @@ impl RunQueue {
         budget::lift();
         RUNNING.with(|running| running.take());
         self.triggered.set(false);
-        if peek(&self.first).is_some() {
+        if !self.ready.is_empty() {
             self.trigger();
         }
     }
@@ -187,7 +167,6 @@ fn take_timed_turn(task: &TaskRef, threshold: Option<Duration>) {
 
 impl Drop for RunQueue {
     fn drop(&mut self) {
-        while self.pop().is_some() {}
         if self.rate_limit.is_none() {
             self.executor.queues.0.borrow_mut().remove(&self.priority);
         }

@@ -64,8 +64,8 @@ pub(super) fn insert(task: &TaskRef, queue: Rc<RunQueue>) -> bool {
         drop(tasks);
         table.serial.set(table.serial.get().wrapping_add(1));
         task.id.set(TaskId::new(queue.tag, table.serial.get(), slot));
-        queue.push(task);
         mem::forget(task.queue.replace(Some(queue)));
+        schedule(task);
         true
     })
 }
@@ -118,16 +118,36 @@ pub(crate) fn is_running(id: TaskId) -> bool {
 /// Gives `false` if this thread has no such task.
 #[inline]
 pub(super) fn wake(id: TaskId) -> bool {
-    with_task(id, schedule).is_some()
+    // Kept apart from the rare trigger, the usual wake makes no call at all.
+    let must_trigger = with_task(id, enqueue);
+    if must_trigger == Some(true) {
+        trigger_by_id(id);
+    }
+    must_trigger.is_some()
+}
+
+#[cold]
+fn trigger_by_id(id: TaskId) {
+    with_task(id, trigger);
+}
+
+#[inline]
+fn enqueue(task: &TaskRef) -> bool {
+    let queue = task.queue.take();
+    let must_trigger = queue.as_ref().is_some_and(|queue| queue.push(task));
+    mem::forget(task.queue.replace(queue));
+    must_trigger
+}
+
+#[cold]
+fn trigger(task: &TaskRef) {
+    peek(&task.queue).inspect(|queue| queue.trigger());
 }
 
 #[inline]
 fn schedule(task: &TaskRef) {
-    if !task.scheduled.get()
-        && let Some(queue) = task.queue.take()
-    {
-        queue.push(task);
-        mem::forget(task.queue.replace(Some(queue)));
+    if enqueue(task) {
+        trigger(task);
     }
 }
 
@@ -150,9 +170,9 @@ pub(super) fn set_priority(task: &TaskRef, priority: Priority) -> io::Result<()>
 }
 
 fn transfer(task: &TaskRef, from: &RunQueue, to: Rc<RunQueue>) {
+    task.queue.set(Some(to));
     if task.scheduled.get() {
         from.withdraw(task);
-        to.push(task);
+        schedule(task);
     }
-    task.queue.set(Some(to));
 }
