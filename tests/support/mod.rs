@@ -9,6 +9,7 @@ mod examples;
 mod faults;
 mod isolation;
 mod logs;
+mod pressure;
 mod probes;
 mod usage;
 
@@ -19,6 +20,7 @@ pub use examples::example;
 pub use faults::{DescriptorLimit, fail_system_call, spare_descriptors};
 pub use isolation::{Forked, fork, isolated, isolated_within, single_threaded};
 pub use logs::{Logs, capture_logs};
+pub use pressure::{PressureSocket, set_env, with_cpu_pressure};
 pub use probes::{Trail, holding, on_drop};
 pub use usage::{children, context_switches, cpu_time, open_descriptors, threads, zombies};
 

@@ -1,0 +1,25 @@
+//! `sdev::event`, through its public API and on the real kernel.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod alignment;
+mod child;
+mod examples;
+mod failure;
+mod fixtures;
+mod foreign;
+mod free_running;
+mod inotify;
+mod io;
+mod life;
+mod order;
+mod plain;
+mod prepare;
+mod pressure;
+mod rate_limit;
+mod reentrancy;
+mod signal;
+mod states;
+mod time;
+mod watchdog;
