@@ -32,6 +32,8 @@ pub mod event;
 pub mod hyper;
 pub mod io;
 pub mod net;
+#[cfg(feature = "netlink")]
+pub mod netlink;
 pub mod pressure;
 pub mod process;
 pub mod runtime;
@@ -53,3 +55,7 @@ mod readme {}
 #[cfg(doctest)]
 #[doc = include_str!("../docs/timers.md")]
 mod timers_page {}
+
+#[cfg(all(doctest, feature = "macros", feature = "netlink"))]
+#[doc = include_str!("../docs/netlink.md")]
+mod netlink_page {}

@@ -40,6 +40,8 @@ struct Shared {
     irregular: AtomicBool,
     /// What is watched in order to read.
     read_interest: Events,
+    /// What each loop's source is called in logs and dumps.
+    description: Option<&'static str>,
     state: Mutex<State>,
 }
 
@@ -95,19 +97,30 @@ impl Registration {
     /// Registers with this thread's default loop. Both directions count as ready at first.
     #[track_caller]
     pub(crate) fn new(fd: BorrowedFd<'_>) -> io::Result<Self> {
-        Self::with_read_interest(fd, Events::IN | Events::PRI | Events::RDHUP)
+        Self::register(fd, Events::IN | Events::PRI | Events::RDHUP, None)
+    }
+
+    /// `new` for a datagram socket whose source has a description.
+    #[cfg(feature = "netlink")]
+    #[track_caller]
+    pub(crate) fn described(fd: BorrowedFd<'_>, description: &'static str) -> io::Result<Self> {
+        Self::register(fd, Events::IN, Some(description))
     }
 
     /// Registers for `interest` in place of readability, which counts as absent until an edge.
     #[track_caller]
     pub(crate) fn for_edges(fd: BorrowedFd<'_>, interest: Events) -> io::Result<Self> {
-        let registration = Self::with_read_interest(fd, interest)?;
+        let registration = Self::register(fd, interest, None)?;
         registration.0.drained[Direction::Read as usize].store(1, Relaxed);
         Ok(registration)
     }
 
     #[track_caller]
-    fn with_read_interest(fd: BorrowedFd<'_>, interest: Events) -> io::Result<Self> {
+    fn register(
+        fd: BorrowedFd<'_>,
+        interest: Events,
+        description: Option<&'static str>,
+    ) -> io::Result<Self> {
         let state =
             State { fd: Some(fd.as_raw_fd()), waiters: Default::default(), seats: Vec::new() };
         let registration = Self(Arc::new(Shared {
@@ -115,6 +128,7 @@ impl Registration {
             drained: Default::default(),
             irregular: AtomicBool::new(false),
             read_interest: interest,
+            description,
             state: Mutex::new(state),
         }));
         let seat = registration.take_seat(&*Executor::current()?, fd, interest)?;
@@ -131,6 +145,7 @@ impl Registration {
             .inspect_err(|_| executor.release())
             .map_err(explain_refusal)
             .doing(format_args!("watch descriptor {} with epoll", fd.as_raw_fd()))?;
+        self.0.description.inspect(|&text| relay.set_description(Some(text)));
         let key = executor.relays.borrow_mut().insert(relay);
         Ok(Seat { home: executor.home, key, interest, unwatch })
     }

@@ -8,6 +8,8 @@ pub(crate) mod epoll;
 pub(crate) mod exit_record;
 pub(crate) mod fork;
 pub(crate) mod inherited;
+#[cfg(feature = "netlink")]
+pub(crate) mod netlink;
 pub(crate) mod signal;
 
 use std::io;
