@@ -90,11 +90,16 @@ impl Inherited {
         cx: &mut Context<'_>,
         mut call: impl FnMut(BorrowedFd<'_>, Access) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        let mut call = || call(self.fd.as_fd(), self.access);
+        let mut call = || loop {
+            match call(self.fd.as_fd(), self.access) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => break result,
+            }
+        };
         let registration = match &self.registration {
             Some(registration) => registration,
             None => match budget::spend(cx, |_| Poll::Ready(call())) {
-                Poll::Ready(Err(error)) if is_transient(&error) => {
+                Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
                     let _here = Executor::for_waiting()?;
                     self.registration.insert(Registration::new(self.fd.as_fd())?)
                 }
@@ -103,10 +108,6 @@ impl Inherited {
         };
         registration.poll(direction, cx, call)
     }
-}
-
-fn is_transient(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }
 
 /// Gives the result of a call with `RWF_NOWAIT`, unless the file, the kernel or a sandbox refuses
