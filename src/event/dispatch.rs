@@ -100,10 +100,14 @@ impl Reactor {
 
     #[inline]
     fn mark_posts_after(&self, header: &Header) {
-        let posts = self.posts.borrow();
-        if !posts.is_empty() && header.class != Class::Post {
-            posts.values().for_each(|&slot| self.mark_pending(&self.node(slot).header));
+        if !self.posts.borrow().is_empty() && header.class != Class::Post {
+            self.mark_posts();
         }
+    }
+
+    #[inline(never)]
+    fn mark_posts(&self) {
+        self.posts.borrow().values().for_each(|&slot| self.mark_pending(&self.node(slot).header));
     }
 
     #[inline]
@@ -125,16 +129,13 @@ impl Reactor {
     #[inline]
     pub(super) fn guard<T>(&self, code: impl FnOnce() -> T) -> Option<T> {
         catch_unwind(AssertUnwindSafe(code))
-            .map_err(|panic| self.panic.set(self.panic.take().or(Some(panic))))
+            .map_err(|panic| self.panic.replace(self.panic.take().or(Some(panic))))
             .ok()
     }
 
     #[inline]
     pub(super) fn has_panicked(&self) -> bool {
-        let panic = self.panic.take();
-        let panicked = panic.is_some();
-        self.panic.set(panic);
-        panicked
+        self.panic.borrow().is_some()
     }
 
     #[cold]

@@ -30,17 +30,31 @@ pub(super) struct LastLook {
     pub(super) events: Cell<usize>,
     /// The iteration's time on each of `TIME_BASES`. Zero stands for "read it when asked".
     times: [Cell<u64>; 3],
+    /// The monotonic one of those, unrounded.
+    woke: Cell<Duration>,
     pub(super) wake_ups: Cell<u64>,
 }
 
 impl LastLook {
+    /// The iteration's time in microseconds.
     #[inline]
     pub(super) fn time(&self, clock: Clock) -> u64 {
         let time = &self.times[clock.base()];
         if time.get() == 0 {
-            time.set(micros_down(clock.now()));
+            time.set(self.work_out(clock));
         }
         time.get()
+    }
+
+    /// A look reads only the monotonic clock. The others follow from how far it has moved since.
+    fn work_out(&self, clock: Clock) -> u64 {
+        if clock == Clock::Monotonic {
+            self.woke.set(clock.now());
+            return micros_down(self.woke.get());
+        }
+        self.time(Clock::Monotonic);
+        let elapsed = Clock::Monotonic.now().saturating_sub(self.woke.get());
+        micros_down(clock.now().saturating_sub(elapsed))
     }
 
     #[inline]
@@ -55,7 +69,7 @@ impl LastLook {
 
     fn read_clocks(&self) {
         self.forget_times();
-        let [monotonic, ..] = TIME_BASES.map(|clock| self.time(clock));
+        let monotonic = self.time(Clock::Monotonic);
         self.uptime.set(if clock::is_paused() { clock::uptime() } else { monotonic });
     }
 }

@@ -34,7 +34,7 @@ pub(crate) struct Reactor {
     pub(super) stepping: Cell<bool>,
     pub(super) iteration: Cell<u64>,
     /// A callback's panic, held until the step has left everything in order.
-    pub(super) panic: Cell<Option<Box<dyn Any + Send>>>,
+    pub(super) panic: RefCell<Option<Box<dyn Any + Send>>>,
     pub(super) stall_threshold: Cell<Option<Duration>>,
 
     pub(super) sources: RefCell<Slab<Rc<AnyNode>>>,
@@ -85,7 +85,7 @@ impl Reactor {
             state: Cell::new(State::Initial),
             stepping: Cell::default(),
             iteration: Cell::default(),
-            panic: Cell::default(),
+            panic: RefCell::default(),
             stall_threshold: Cell::default(),
             sources: RefCell::default(),
             stamps: Cell::default(),

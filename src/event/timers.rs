@@ -1,6 +1,6 @@
 //! Each clock's wheel and timerfd.
 
-use std::cell::{OnceCell, RefCell, RefMut};
+use std::cell::{Cell, OnceCell, RefCell, RefMut};
 use std::io;
 use std::mem;
 use std::os::fd::{AsFd, OwnedFd};
@@ -124,13 +124,23 @@ struct ClockTimers {
 }
 
 #[derive(Default)]
-pub(super) struct Timers([OnceCell<RefCell<ClockTimers>>; 5]);
+pub(super) struct Timers {
+    clocks: [OnceCell<RefCell<ClockTimers>>; 5],
+    /// A bit for each of `CLOCKS` that has been used, since most loops use one or none.
+    in_use: Cell<u8>,
+}
 
 impl Timers {
     #[inline]
     fn of(&self, clock: Clock) -> RefMut<'_, ClockTimers> {
-        let new = || RefCell::new(ClockTimers { wheel: Wheel::new(), fd: None, unarmed: false });
-        self.0[clock as usize].get_or_init(new).borrow_mut()
+        self.clocks[clock as usize].get_or_init(|| self.begin_using(clock)).borrow_mut()
+    }
+
+    #[cold]
+    fn begin_using(&self, clock: Clock) -> RefCell<ClockTimers> {
+        let bit = CLOCKS.iter().position(|&known| known == clock).map_or(0, |at| 1 << at);
+        self.in_use.set(self.in_use.get() | bit);
+        RefCell::new(ClockTimers { wheel: Wheel::new(), fd: None, unarmed: false })
     }
 
     #[inline]
@@ -140,7 +150,12 @@ impl Timers {
 
     #[inline]
     fn clocks_in_use(&self) -> impl Iterator<Item = Clock> {
-        CLOCKS.into_iter().filter(|&clock| self.0[clock as usize].get().is_some())
+        let mut left = self.in_use.get();
+        std::iter::from_fn(move || {
+            let clock = CLOCKS.get(left.trailing_zeros() as usize)?;
+            left &= left - 1;
+            Some(*clock)
+        })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -148,7 +163,7 @@ impl Timers {
     }
 
     pub(super) fn note_expiry(&self, clock: u32) {
-        if let Some(timers) = self.0[clock as usize].get()
+        if let Some(timers) = self.clocks[clock as usize].get()
             && let Some(fd) = &mut timers.borrow_mut().fd
         {
             fd.armed = NEVER;
