@@ -1,0 +1,63 @@
+//! futures-rustls over sdev's TCP streams.
+
+use std::sync::Arc;
+
+use futures::{AsyncReadExt, AsyncWriteExt};
+use futures_rustls::pki_types::PrivatePkcs8KeyDer;
+use futures_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use futures_rustls::{TlsAcceptor, TlsConnector, client, server};
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use sdev::hyper::{Executor, Io};
+use sdev::net::TcpStream;
+
+use crate::{body_of, connected, echo, http1_client, http2_client, large_body, post};
+
+async fn secured() -> (client::TlsStream<TcpStream>, server::TlsStream<TcpStream>) {
+    let made = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+    let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
+    let mut roots = RootCertStore::empty();
+    roots.add(made.cert.der().clone()).unwrap();
+    let client = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+    let server = ServerConfig::builder().with_no_client_auth();
+    let server = server.with_single_cert(vec![made.cert.into()], key.into()).unwrap();
+
+    let ends = connected().await;
+    let client =
+        TlsConnector::from(Arc::new(client)).connect("localhost".try_into().unwrap(), ends.0);
+    futures::try_join!(client, TlsAcceptor::from(Arc::new(server)).accept(ends.1)).unwrap()
+}
+
+#[sdev::test]
+async fn each_side_sends_and_closes_in_turn() {
+    let (mut client, mut server) = secured().await;
+    let server = sdev::spawn(async move {
+        let mut received = Vec::new();
+        server.read_to_end(&mut received).await?;
+        server.write_all(&received).await?;
+        server.close().await
+    });
+    let (body, mut returned) = (large_body(), Vec::new());
+    client.write_all(&body).await.unwrap();
+    client.close().await.unwrap();
+    client.read_to_end(&mut returned).await.unwrap();
+    assert!(returned == body);
+    server.await.unwrap().unwrap();
+}
+
+#[sdev::test]
+async fn http1_runs_over_tls() {
+    let (client, server) = secured().await;
+    sdev::spawn(http1::Builder::new().serve_connection(Io::new(server), service_fn(echo)));
+    let (mut client, body) = (http1_client(Io::new(client)).await, large_body());
+    assert!(body_of(client.send_request(post("/", body.clone())).await).await == body);
+}
+
+#[sdev::test]
+async fn http2_runs_over_tls() {
+    let (client, server) = secured().await;
+    let builder = http2::Builder::new(Executor::new());
+    sdev::spawn(builder.serve_connection(Io::new(server), service_fn(echo)));
+    let (mut client, body) = (http2_client(Io::new(client)).await, large_body());
+    assert!(body_of(client.send_request(post("/", body.clone())).await).await == body);
+}
