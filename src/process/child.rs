@@ -69,7 +69,8 @@ impl Child {
     ///
     /// # Errors
     ///
-    /// If the child cannot be watched, it is killed and reaped, and the error says why.
+    /// If the child cannot be watched, as for want of a descriptor, the error says why. The child is
+    /// then killed and reaped, since nobody would be left to wait for it.
     pub fn from_std(mut child: process::Child) -> io::Result<Self> {
         // If std has reaped it, its number may be another process's by now.
         match try_reap(&mut child) {
@@ -127,13 +128,18 @@ impl Child {
         }
     }
 
-    /// Sends the child `KILL`, and does not wait for it to end.
+    /// Sends the child `KILL`, and does not wait for it to end. As in std, this does nothing to a
+    /// child that has ended already.
     ///
     /// # Errors
     ///
-    /// Those of [`signal`](Self::signal).
+    /// `EPERM` if the child has become another user's.
+    #[doc(alias = "start_kill")]
     pub fn kill(&self) -> io::Result<()> {
-        self.signal(Signal::KILL)
+        match self.signal(Signal::KILL) {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::SRCH) => Ok(()),
+            result => result,
+        }
     }
 
     /// Closes [`stdin`](Self::stdin), waits for the child to end and reaps it. Later calls give the

@@ -48,7 +48,7 @@ pub struct Command {
 impl Command {
     /// A command that runs `program`, which is looked up in `PATH` unless it has a slash.
     pub fn new(program: impl AsRef<OsStr>) -> Self {
-        process::Command::new(program).into()
+        Self { stdin_is_set: false, ..process::Command::new(program).into() }
     }
 
     /// Adds an argument.
@@ -173,6 +173,13 @@ impl Command {
         &self.std
     }
 
+    /// The command as std has it, for a setting that has no method here. [`output`](Self::output)
+    /// then treats the streams as it does after [`from`](Self::from).
+    pub fn as_std_mut(&mut self) -> &mut process::Command {
+        self.stdin_is_set = true;
+        &mut self.std
+    }
+
     /// Starts the child, which inherits the standard streams that are not set.
     ///
     /// Like std's, this blocks until the kernel has loaded the program.
@@ -242,14 +249,15 @@ impl Command {
     }
 }
 
-/// Std does not tell which standard streams were set, so [`Command::output`] replaces those that
-/// are not set again after the conversion.
+/// Std does not tell which standard streams were set. So [`Command::output`] leaves standard input
+/// as it is, inherited by default, and replaces standard output and error unless they are set again
+/// after the conversion.
 impl From<process::Command> for Command {
     fn from(std: process::Command) -> Self {
         Self {
             std,
             kill_on_drop: false,
-            stdin_is_set: false,
+            stdin_is_set: true,
             stdout_is_set: false,
             stderr_is_set: false,
         }

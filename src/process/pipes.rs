@@ -1,7 +1,7 @@
 //! The pipes to a child's standard streams.
 
 use std::io::{self, IoSlice, IoSliceMut, PipeReader, PipeWriter, Read};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::pin::Pin;
 use std::process::Stdio;
 use std::task::{Context, Poll, ready};
@@ -55,12 +55,21 @@ impl AsyncWrite for ChildStdin {
     }
 }
 
+/// Leaves the loop and makes the pipe blocking again. Fails if it is closed.
+impl TryFrom<ChildStdin> for OwnedFd {
+    type Error = io::Error;
+
+    fn try_from(stdin: ChildStdin) -> io::Result<Self> {
+        into_blocking(stdin.0.ok_or(Errno::PIPE)?)
+    }
+}
+
 /// Makes the pipe blocking again, to be another child's output. Fails if it is closed.
 impl TryFrom<ChildStdin> for Stdio {
     type Error = io::Error;
 
     fn try_from(stdin: ChildStdin) -> io::Result<Self> {
-        into_stdio(stdin.0.ok_or(Errno::PIPE)?)
+        OwnedFd::try_from(stdin).map(Self::from)
     }
 }
 
@@ -102,12 +111,27 @@ macro_rules! output_pipe {
             }
         }
 
+        impl AsRawFd for $name {
+            fn as_raw_fd(&self) -> RawFd {
+                self.0.as_raw_fd()
+            }
+        }
+
+        /// Leaves the loop and makes the pipe blocking again.
+        impl TryFrom<$name> for OwnedFd {
+            type Error = io::Error;
+
+            fn try_from(pipe: $name) -> io::Result<Self> {
+                into_blocking(pipe.0)
+            }
+        }
+
         /// Makes the pipe blocking again, to be another child's input.
         impl TryFrom<$name> for Stdio {
             type Error = io::Error;
 
             fn try_from(pipe: $name) -> io::Result<Self> {
-                into_stdio(pipe.0)
+                OwnedFd::try_from(pipe).map(Self::from)
             }
         }
     };
@@ -123,7 +147,7 @@ output_pipe! {
     ChildStderr
 }
 
-fn into_stdio<T: AsFd + Into<Stdio>>(pipe: Async<T>) -> io::Result<Stdio> {
+fn into_blocking<T: AsFd + Into<OwnedFd>>(pipe: Async<T>) -> io::Result<OwnedFd> {
     rustix::io::ioctl_fionbio(&pipe, false).doing("make a pipe blocking")?;
     Ok(pipe.into_inner().into())
 }

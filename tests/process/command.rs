@@ -80,3 +80,19 @@ fn a_child_sees_none_of_the_runtimes_descriptors() {
         });
     });
 }
+
+#[sdev::test]
+async fn output_keeps_the_input_that_was_set_through_std() {
+    let input = || {
+        let (reader, mut writer) = std::io::pipe().unwrap();
+        std::io::Write::write_all(&mut writer, b"kept").unwrap();
+        reader
+    };
+    let mut std = std::process::Command::new("cat");
+    std.stdin(input());
+    let mut borrowed = Command::new("cat");
+    borrowed.as_std_mut().stdin(input());
+    for mut command in [Command::from(std), borrowed] {
+        assert_eq!(command.output().await.unwrap().stdout, b"kept");
+    }
+}

@@ -96,3 +96,19 @@ async fn the_more_urgent_of_last_output_and_exit_comes_first() {
         assert_eq!(*order.borrow(), expected);
     }
 }
+
+#[sdev::test]
+async fn pipes_become_blocking_descriptors() {
+    use std::io::{Read, Write};
+    use std::os::fd::{AsRawFd, OwnedFd};
+
+    let mut child = piped(shell("sleep 0.05; cat"));
+    let (stdin, stdout) = (child.stdin.take().unwrap(), child.stdout.take().unwrap());
+    let number = stdout.as_raw_fd();
+    std::fs::File::from(OwnedFd::try_from(stdin).unwrap()).write_all(b"slow").unwrap();
+    let (mut stdout, mut text) =
+        (std::fs::File::from(OwnedFd::try_from(stdout).unwrap()), String::new());
+    stdout.read_to_string(&mut text).unwrap();
+    assert_eq!((text.as_str(), stdout.as_raw_fd()), ("slow", number));
+    assert!(child.wait().await.unwrap().success());
+}

@@ -45,7 +45,17 @@ async fn signalling_a_child_that_was_collected_is_an_error() {
     child.kill().unwrap();
     assert_eq!(child.wait().await.unwrap().signal(), Some(libc::SIGKILL));
     assert_eq!(child.signal(Signal::TERM).unwrap_err().raw_os_error(), Some(libc::ESRCH));
-    assert_eq!(child.kill().unwrap_err().raw_os_error(), Some(libc::ESRCH));
+    assert_eq!(child.signal(Signal::KILL).unwrap_err().raw_os_error(), Some(libc::ESRCH));
+}
+
+#[sdev::test]
+async fn killing_a_child_that_has_ended_does_nothing_as_in_std() {
+    let mut child = shell("exit 3").spawn().unwrap();
+    crate::block_until_ended(child.id());
+    for _before_and_after_it_is_collected in 0..2 {
+        child.kill().unwrap();
+        assert_eq!(child.wait().await.unwrap().code(), Some(3));
+    }
 }
 
 #[test]
