@@ -47,6 +47,23 @@ macro_rules! socket {
             }
         }
 
+        #[doc = concat!("As [`", stringify!($name), "::from_std`].")]
+        impl TryFrom<$std> for $name {
+            type Error = std::io::Error;
+
+            #[track_caller]
+            fn try_from(socket: $std) -> std::io::Result<Self> {
+                Self::from_std(socket)
+            }
+        }
+
+        /// Leaves the loop. The descriptor stays non-blocking.
+        impl From<$name> for std::os::fd::OwnedFd {
+            fn from(socket: $name) -> Self {
+                socket.into_std().into()
+            }
+        }
+
         impl std::os::fd::AsFd for $name {
             fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
                 self.io.as_fd()
@@ -111,6 +128,36 @@ macro_rules! datagram {
             /// The kernel's, which may be about an earlier send.
             pub async fn recv_from(&self, buf: &mut [u8]) -> std::io::Result<(usize, $address)> {
                 self.io.read_with(|socket| socket.recv_from(buf)).await
+            }
+
+            /// [`send`](Self::send) that never waits.
+            ///
+            /// # Errors
+            ///
+            /// [`WouldBlock`](std::io::ErrorKind::WouldBlock) if it would have to wait, and the
+            /// kernel's.
+            pub fn try_send(&self, datagram: &[u8]) -> std::io::Result<usize> {
+                Ok(rustix::net::send(self, datagram, rustix::net::SendFlags::NOSIGNAL)?)
+            }
+
+            /// [`recv`](Self::recv) that never waits.
+            ///
+            /// # Errors
+            ///
+            /// [`WouldBlock`](std::io::ErrorKind::WouldBlock) if it would have to wait, and the
+            /// kernel's.
+            pub fn try_recv(&self, buf: &mut [u8]) -> std::io::Result<usize> {
+                self.io.get_ref().recv(buf)
+            }
+
+            /// [`recv_from`](Self::recv_from) that never waits.
+            ///
+            /// # Errors
+            ///
+            /// [`WouldBlock`](std::io::ErrorKind::WouldBlock) if it would have to wait, and the
+            /// kernel's.
+            pub fn try_recv_from(&self, buf: &mut [u8]) -> std::io::Result<(usize, $address)> {
+                self.io.get_ref().recv_from(buf)
             }
         }
     };

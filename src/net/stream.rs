@@ -59,6 +59,27 @@ macro_rules! stream {
             use $crate::net::stream::{MAX_SLICES, close, poll_read, send_vectored};
 
             impl $name {
+                /// Reads what has arrived, and never waits. Zero means the end of the stream, or an
+                /// empty `buf`.
+                ///
+                /// # Errors
+                ///
+                /// [`WouldBlock`](std::io::ErrorKind::WouldBlock) if it would have to wait, and the
+                /// kernel's.
+                pub fn try_read(&self, buf: &mut [u8]) -> Result<usize> {
+                    Ok(rustix::io::read(self, buf)?)
+                }
+
+                /// Writes as much as there is room for, and never waits.
+                ///
+                /// # Errors
+                ///
+                /// [`WouldBlock`](std::io::ErrorKind::WouldBlock) if it would have to wait, and the
+                /// kernel's.
+                pub fn try_write(&self, buf: &[u8]) -> Result<usize> {
+                    Ok(send(self, buf, SendFlags::NOSIGNAL)?)
+                }
+
                 /// `poll_read` that initialises as many bytes of `buf` as it says it has read.
                 #[cfg(feature = "hyper")]
                 #[inline]

@@ -9,6 +9,7 @@ mod examples;
 mod names;
 mod streams;
 mod unix;
+mod without_waiting;
 
 use std::time::Duration;
 
