@@ -39,6 +39,7 @@ pub(super) mod mark {
     pub(in crate::task) const ABORTED: u8 = 1;
     pub(in crate::task) const NAMED: u8 = 2;
     pub(super) const DETACHED: u8 = 4;
+    pub(in crate::task) const TICKETED: u8 = 8;
 }
 
 pub(super) struct Header {

@@ -7,10 +7,13 @@ use std::{fmt, io};
 use futures_core::FusedFuture;
 
 use super::cell::{Claim, Stage};
-use super::{JoinError, table};
+use super::{AbortHandle, JoinError, table};
 use crate::Priority;
 
 /// Awaits a task's output. Dropping it detaches the task, which runs on.
+///
+/// It stays on the task's thread. A future that must be `Send` can await the
+/// [`RemoteJoinHandle`](super::RemoteJoinHandle) of [`Handle::spawn`](super::Handle::spawn) instead.
 ///
 /// ```
 /// # sdev::block_on(async {
@@ -19,6 +22,10 @@ use crate::Priority;
 /// assert!(task.await.unwrap_err().is_cancelled());
 /// # });
 /// ```
+///
+/// # Panics
+///
+/// If it is polled again after it has given the result.
 pub struct JoinHandle<T>(pub(super) Claim<T>);
 
 impl<T> JoinHandle<T> {
@@ -26,6 +33,12 @@ impl<T> JoinHandle<T> {
     /// nothing to a task that has finished.
     pub fn abort(&self) {
         table::abort(self.0.task());
+    }
+
+    /// A handle that can only abort the task, and that can be cloned and sent to other threads.
+    #[must_use = "this does not abort the task"]
+    pub fn abort_handle(&self) -> AbortHandle {
+        AbortHandle::of(self.0.task())
     }
 
     /// Whether the task has ended, in whatever way.

@@ -12,7 +12,7 @@ use futures_core::Stream;
 use pin_project_lite::pin_project;
 use slab::Slab;
 
-use super::{Builder, JoinError, JoinHandle, budget};
+use super::{AbortHandle, Builder, JoinError, JoinHandle, budget};
 
 /// Tasks whose results are taken in the order in which they finish. Dropping the set aborts them.
 ///
@@ -81,10 +81,14 @@ impl<F: Future> Future for Member<F> {
 impl Builder {
     /// Starts the task as a member of `set`.
     #[track_caller]
-    pub fn spawn_into<F: Future + 'static>(self, set: &mut JoinSet<F::Output>, future: F) {
+    pub fn spawn_into<F: Future + 'static>(
+        self,
+        set: &mut JoinSet<F::Output>,
+        future: F,
+    ) -> AbortHandle {
         let entry = set.tasks.vacant_entry();
         let notice = Notice { key: entry.key(), finished: Rc::clone(&set.finished) };
-        entry.insert(self.spawn(Member { future, notice }));
+        entry.insert(self.spawn(Member { future, notice })).abort_handle()
     }
 }
 
@@ -97,8 +101,8 @@ impl<T> JoinSet<T> {
     /// Starts a task in the set, as [`spawn`](super::spawn) does. For a priority or a name, use
     /// [`Builder::spawn_into`].
     #[track_caller]
-    pub fn spawn(&mut self, future: impl Future<Output = T> + 'static) {
-        Builder::new().spawn_into(self, future);
+    pub fn spawn(&mut self, future: impl Future<Output = T> + 'static) -> AbortHandle {
+        Builder::new().spawn_into(self, future)
     }
 
     /// How many tasks are running, or have a result that has not been taken.

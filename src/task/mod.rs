@@ -12,6 +12,7 @@
 //! [`JoinHandle`] gives a [`JoinError`]. If nobody takes that, the panic is logged; see also
 //! [`exit_on_panic`](crate::runtime::Builder::exit_on_panic).
 
+mod abort;
 pub(crate) mod block_on;
 pub(crate) mod blocking;
 pub(crate) mod budget;
@@ -34,6 +35,7 @@ mod spawn;
 pub(crate) mod table;
 mod waker;
 
+pub use abort::AbortHandle;
 pub use block_on::block_on;
 pub use blocking::spawn_blocking;
 pub use budget::yield_now;

@@ -20,6 +20,10 @@ use super::{JoinError, budget, join_error};
 /// let waiter = std::thread::spawn(|| futures::executor::block_on(job));
 /// assert_eq!(waiter.join().unwrap().unwrap(), 42);
 /// ```
+///
+/// # Panics
+///
+/// If it is polled again after it has given the result.
 pub struct RemoteJoinHandle<T>(Arc<Mutex<State<T>>>);
 
 /// The worker's end. Dropping it cancels the handle.

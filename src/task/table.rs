@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 use std::io;
 use std::mem::{self, ManuallyDrop};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use slab::Slab;
 
+use super::abort::Ticket;
 use super::cell::{Stage, TaskRef, mark};
 #[cfg(all(test, loom))]
 use super::model::thread_local;
@@ -21,6 +23,8 @@ struct Table {
     tasks: RefCell<Slab<TaskRef>>,
     /// By slot. Few tasks have one, so they take no room in the tasks.
     names: RefCell<BTreeMap<usize, String>>,
+    /// Likewise, for the tasks that have an abort handle.
+    tickets: RefCell<BTreeMap<usize, Arc<Ticket>>>,
     serial: Cell<u32>,
 }
 
@@ -30,6 +34,7 @@ thread_local! {
         ManuallyDrop::new(Table {
             tasks: RefCell::new(Slab::new()),
             names: RefCell::new(BTreeMap::new()),
+            tickets: RefCell::new(BTreeMap::new()),
             serial: Cell::new(0),
         })
     };
@@ -37,7 +42,7 @@ thread_local! {
 
 /// Begins an executor's life. Tasks that a fork left here are the parent's to run and to drop.
 pub(super) fn open() {
-    TABLE.with(|table| mem::forget((table.tasks.take(), table.names.take())));
+    TABLE.with(|table| mem::forget((table.tasks.take(), table.names.take(), table.tickets.take())));
     spare::start_keeping();
 }
 
@@ -48,7 +53,7 @@ pub(super) fn close() {
         let task = TABLE.with(|table| table.tasks.borrow().get(slot).cloned());
         task.inspect(|task| task.cancel(JoinError::cancelled()));
     }
-    TABLE.with(|table| drop((table.tasks.take(), table.names.take())));
+    TABLE.with(|table| drop((table.tasks.take(), table.names.take(), table.tickets.take())));
     spare::stop_keeping();
 }
 
@@ -78,8 +83,8 @@ pub(super) fn remove(task: &TaskRef) {
         let mut tasks = table.tasks.borrow_mut();
         if tasks.get(slot) == Some(task) {
             let _ours = tasks.remove(slot);
-            if task.is(mark::NAMED) {
-                forget_name(slot);
+            if task.is(mark::NAMED | mark::TICKETED) {
+                forget_extras(slot);
             }
         }
     });
@@ -87,8 +92,21 @@ pub(super) fn remove(task: &TaskRef) {
 }
 
 #[cold]
-fn forget_name(slot: usize) {
-    TABLE.with(|table| table.names.borrow_mut().remove(&slot));
+fn forget_extras(slot: usize) {
+    TABLE.with(|table| {
+        table.names.borrow_mut().remove(&slot);
+        table.tickets.borrow_mut().remove(&slot).inspect(|ticket| ticket.expire());
+    });
+}
+
+/// The task's one ticket, unless the task is the parent's of a fork.
+pub(super) fn ticket(task: &TaskRef, make: impl FnOnce() -> Ticket) -> Option<Arc<Ticket>> {
+    let id = task.id.get();
+    with_task(id, |task| task.mark(mark::TICKETED))?;
+    TABLE.with(|table| {
+        let mut tickets = table.tickets.borrow_mut();
+        Some(Arc::clone(tickets.entry(id.slot()).or_insert_with(|| Arc::new(make()))))
+    })
 }
 
 pub(super) fn set_name(task: &TaskRef, name: String) {
@@ -160,6 +178,10 @@ pub(super) fn abort(task: &TaskRef) {
         transfer(task, &limited, free);
     }
     schedule(task);
+}
+
+pub(super) fn abort_by_id(id: TaskId) {
+    with_task(id, TaskRef::clone).inspect(abort);
 }
 
 pub(super) fn set_priority(task: &TaskRef, priority: Priority) -> io::Result<()> {

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod abort;
 mod fairness;
 mod join_set;
 mod life;
