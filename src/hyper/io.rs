@@ -47,6 +47,11 @@ impl<T> Io<T> {
         &self.inner
     }
 
+    /// The stream inside, to change.
+    pub fn get_mut(&mut self) -> &mut T {
+        &mut self.inner
+    }
+
     /// Gives the stream back.
     pub fn into_inner(self) -> T {
         self.inner

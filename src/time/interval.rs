@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use futures_core::{FusedStream, Stream};
 
-use super::instant::from_instant;
+use super::instant::{from_instant, translate};
 use super::{Clock, Sleep};
 use crate::event::clock::nanos;
 
@@ -57,6 +57,10 @@ pub enum MissedTickBehavior {
 /// assert_eq!(second - first, interval.period() * (1 + interval.missed() as u32));
 /// # });
 /// ```
+///
+/// # Panics
+///
+/// If it has to wait on a thread that has no sdev loop.
 #[derive(Debug)]
 #[must_use = "an interval does nothing unless its ticks are awaited"]
 pub struct Interval {
@@ -95,6 +99,11 @@ impl Interval {
         self.behavior = behavior;
     }
 
+    /// What happens after a stall.
+    pub fn missed_tick_behavior(&self) -> MissedTickBehavior {
+        self.behavior
+    }
+
     /// The period.
     pub fn period(&self) -> Duration {
         self.period
@@ -109,6 +118,12 @@ impl Interval {
     pub fn reset(&mut self) {
         let now = nanos(self.sleep.clock.now());
         self.sleep.move_keeping_accuracy(now.saturating_add(nanos(self.period)));
+    }
+
+    /// Starts the schedule afresh, with the next tick at `start`.
+    pub fn reset_at(&mut self, start: Instant) {
+        let start = translate(from_instant(start), Clock::Monotonic, self.sleep.clock);
+        self.sleep.move_keeping_accuracy(start);
     }
 
     /// Waits for the next tick, and gives the time for which it was scheduled. Dropping this

@@ -43,6 +43,7 @@ pub fn suspend(duration: Duration) {
 /// # Panics
 ///
 /// Unless time is paused.
+#[doc(alias = "advance")]
 #[track_caller]
 pub fn stall(duration: Duration) {
     suspend(duration);

@@ -31,6 +31,10 @@ pin_project_lite::pin_project! {
     /// assert_eq!(timeout(Duration::from_secs(1), async { 7 }).await, Ok(7));
     /// # });
     /// ```
+    ///
+    /// # Panics
+    ///
+    /// If it has to wait on a thread that has no sdev loop.
     #[derive(Debug)]
     #[must_use = "a timeout does nothing unless it is awaited"]
     pub struct Timeout<F> {
@@ -53,6 +57,16 @@ impl<F> Timeout<F> {
     /// As `Sleep::clock`.
     pub fn clock(self, clock: Clock) -> io::Result<Self> {
         Ok(Self { future: self.future, sleep: self.sleep.clock(clock)? })
+    }
+
+    /// The future inside.
+    pub fn get_ref(&self) -> &F {
+        &self.future
+    }
+
+    /// The future inside, to change.
+    pub fn get_mut(&mut self) -> &mut F {
+        &mut self.future
     }
 
     /// Gives the future back.

@@ -69,3 +69,26 @@ async fn the_largest_period_ticks_once() {
 fn a_zero_period_is_refused() {
     drop(interval(Duration::ZERO));
 }
+
+#[sdev::test(start_paused = true)]
+async fn a_schedule_is_restarted_at_a_given_time_on_any_clock() {
+    for clock in [time::Clock::Monotonic, time::Clock::Realtime] {
+        let (mut ticks, start) = (interval(HOUR).clock(clock).unwrap(), time::now());
+        assert_eq!(ticks.missed_tick_behavior(), MissedTickBehavior::Skip);
+        ticks.tick().await;
+        assert!(ticks.tick().now_or_never().is_none());
+        ticks.reset_at(start + ms(5000));
+        for seconds in [5, 3605] {
+            ticks.tick().await;
+            assert_eq!((time::now() - start).as_secs(), seconds);
+        }
+    }
+}
+
+#[sdev::test(start_paused = true)]
+async fn the_future_inside_a_timeout_can_be_reached() {
+    let mut limited = timeout(HOUR, time::sleep(2 * HOUR));
+    assert!(!limited.get_ref().is_elapsed());
+    limited.get_mut().reset(time::now() + ms(1));
+    assert_eq!(limited.await, Ok(()));
+}

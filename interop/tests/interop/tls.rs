@@ -52,6 +52,13 @@ async fn each_side_sends_and_closes_in_turn() {
 }
 
 #[sdev::test]
+async fn the_stream_inside_the_adapter_stays_within_reach() {
+    let (client, mut server) = secured().await;
+    Io::new(client).get_mut().close().await.unwrap();
+    assert_eq!(server.read(&mut [0]).await.unwrap(), 0);
+}
+
+#[sdev::test]
 async fn http1_runs_over_tls() {
     let (client, server) = secured().await;
     sdev::spawn(http1::Builder::new().serve_connection(Io::new(server), service_fn(echo)));

@@ -39,6 +39,7 @@ impl Resource {
 
 /// Which stalls count as pressure.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Stall {
     /// Times when at least one process is held up.
     #[default]
