@@ -4,7 +4,8 @@ use std::{fmt, io};
 
 /// Why a request, or one item of a stream, failed. The connection goes on working.
 ///
-/// It converts to an [`io::Error`] of the matching kind, which holds it.
+/// It converts to an [`io::Error`] of the matching kind, which holds it. A queue that overflowed is
+/// [`QuotaExceeded`](io::ErrorKind::QuotaExceeded), as everywhere in sdev.
 ///
 /// ```
 /// use sdev::netlink::packet_route::{RouteNetlinkMessage, link::LinkMessage};
@@ -98,7 +99,11 @@ impl From<Error> for io::Error {
             Error::Refused { errno, .. } => Self::from_raw_os_error(errno).kind(),
             Error::TimedOut => io::ErrorKind::TimedOut,
             Error::Malformed { .. } => io::ErrorKind::InvalidData,
-            _ => io::ErrorKind::Other,
+            Error::ReplyLost | Error::DumpOverflowed | Error::EventsLost => {
+                io::ErrorKind::QuotaExceeded
+            }
+            // Not `Interrupted`, which callers retry in place.
+            Error::DumpInterrupted => io::ErrorKind::Other,
         };
         Self::new(kind, error)
     }

@@ -155,3 +155,11 @@ fn a_forked_child_gets_errors_and_leaves_its_parents_subscription_alone() {
         }
     });
 }
+
+#[test]
+fn an_overflow_has_the_kind_that_it_has_elsewhere() {
+    use sdev::netlink::Error;
+    for overflow in [Error::EventsLost, Error::ReplyLost, Error::DumpOverflowed] {
+        assert_eq!(std::io::Error::from(overflow).kind(), ErrorKind::QuotaExceeded);
+    }
+}
