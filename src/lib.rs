@@ -18,6 +18,29 @@
 //!     Ok(())
 //! }
 //! ```
+//!
+//! # Where to look
+//!
+//! | For | See |
+//! |---|---|
+//! | Tasks, priorities and blocking work | [`task`] |
+//! | Sleeps, timeouts, intervals and the test clock | [`time`] |
+//! | Sockets, other descriptors and the standard streams | [`net`], [`io`] |
+//! | Signals, children, file changes and pressure | [`signal`], [`process`], [`watch`], [`pressure`] |
+//! | Shutdown, and the service manager | [`runtime`], [`service`] |
+//! | The loop itself, with callbacks | [`event`] |
+//!
+//! The feature `macros`, which is on by default, adds the two attributes. The features `hyper` and
+//! `netlink` add the modules of those names. sdev has no channels, locks or combinators: those of
+//! `futures` and `tokio::sync` work on it.
+//!
+//! # Errors
+//!
+//! A call that is one system call gives its bare errno. Where a step that the caller cannot see
+//! fails, the error names the step, keeps the [kind](std::io::Error::kind), and has the kernel's
+//! error as its source. A bounded queue that has overflowed gives
+//! [`QuotaExceeded`](std::io::ErrorKind::QuotaExceeded), and goes on working. Failures that have no
+//! caller to tell go to the `log` crate, so install a logger.
 #![deny(unsafe_code)]
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
@@ -56,6 +79,14 @@ mod readme {}
 #[doc = include_str!("../docs/timers.md")]
 mod timers_page {}
 
-#[cfg(all(doctest, feature = "macros", feature = "netlink"))]
+#[cfg(doctest)]
+#[doc = include_str!("../docs/services.md")]
+mod services_page {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/from-tokio.md")]
+mod from_tokio_page {}
+
+#[cfg(all(doctest, feature = "netlink"))]
 #[doc = include_str!("../docs/netlink.md")]
 mod netlink_page {}
