@@ -2,15 +2,17 @@
 
 use std::io::Write;
 use std::os::unix::net::UnixStream;
+use std::pin::pin;
 use std::time::Duration;
 
 use futures::AsyncReadExt;
+use futures::future::{join, select, select_all};
 use sdev::io::Async;
 use sdev::spawn;
 use sdev::task::yield_now;
 use sdev::time::{interval, sleep, timeout};
 
-use crate::support::Trail;
+use crate::support::{self, Trail};
 
 /// Checks that a timeout ends `endless`, and that a socket is served meanwhile.
 async fn is_contained(endless: impl Future<Output = ()>) {
@@ -18,7 +20,7 @@ async fn is_contained(endless: impl Future<Output = ()>) {
     let reader = spawn(async { Async::new(ours)?.read_exact(&mut [0]).await });
     yield_now().await;
     theirs.write_all(b"!").unwrap();
-    let mut endless = std::pin::pin!(endless);
+    let mut endless = pin!(endless);
     for _ in 0..100 {
         assert!(timeout(Duration::from_millis(20), &mut endless).await.is_err());
         if reader.is_finished() {
@@ -103,7 +105,7 @@ async fn the_budget_is_128_ready_operations() {
 async fn operations_that_wait_cost_no_budget() {
     let mut naps: Vec<_> =
         (0..1000).rev().map(|secs| sleep(Duration::from_secs(1 + secs))).collect();
-    let (_, first, _) = futures::future::select_all(&mut naps).await;
+    let (_, first, _) = select_all(&mut naps).await;
     assert_eq!(first, 999);
 }
 
@@ -121,4 +123,44 @@ async fn equals_take_turns() {
     };
     futures::future::try_join(taker('a'), taker('b')).await.unwrap();
     assert_eq!(String::from_iter(trail.events()), "ababab");
+}
+
+/// Is always ready, and fails the test rather than go on for ever.
+async fn hog() {
+    for _ in 0..100_000 {
+        sleep(Duration::ZERO).await;
+    }
+    panic!("the futures beside this one were starved");
+}
+
+#[sdev::test]
+async fn a_future_that_is_always_ready_does_not_starve_those_beside_it() {
+    select(pin!(hog()), sleep(Duration::from_micros(100))).await;
+
+    let (ours, mut theirs) = UnixStream::pair().unwrap();
+    theirs.write_all(b"!").unwrap();
+    let mut ours = Async::new(ours).unwrap();
+    select(pin!(join(hog(), hog())), ours.read_exact(&mut [0])).await;
+}
+
+#[sdev::test]
+async fn a_loop_over_many_futures_that_are_always_ready_still_yields() {
+    is_contained(async {
+        loop {
+            let _ = select_all((0..2000).map(|_| sleep(Duration::ZERO))).await;
+        }
+    })
+    .await;
+}
+
+#[test]
+fn another_executor_inside_a_task_outlasts_the_budget() {
+    support::isolated_within(Duration::from_secs(20), || {
+        sdev::block_on(async {
+            for number in 0..1000 {
+                let job = sdev::task::spawn_blocking(move || number);
+                assert_eq!(futures::executor::block_on(job).unwrap(), number);
+            }
+        });
+    });
 }
