@@ -16,6 +16,19 @@ use crate::task::inbox::lock;
 use crate::time;
 
 const PAUSE: Duration = Duration::from_millis(50);
+const OF_ONE_CONNECTION: [Errno; 9] = [
+    Errno::CONNABORTED,
+    Errno::HOSTDOWN,
+    Errno::HOSTUNREACH,
+    Errno::NETDOWN,
+    Errno::NETUNREACH,
+    Errno::NONET,
+    Errno::NOPROTOOPT,
+    Errno::OPNOTSUPP,
+    Errno::PROTO,
+];
+/// The default backlog. An error that outlasts it is the listener's, as `EOPNOTSUPP` can be.
+const MOST_SKIPPED: usize = 4096;
 
 type Accepted = (OwnedFd, Option<SocketAddrAny>);
 
@@ -49,18 +62,38 @@ impl Pacer {
 }
 
 fn accept(listener: BorrowedFd<'_>) -> io::Result<Accepted> {
-    loop {
-        match rustix::net::acceptfrom_with(listener, FLAGS) {
-            // The peer gave up while it was queued.
-            Err(Errno::CONNABORTED) => {}
-            // The kernel says this before it looks whether anyone is there to accept.
-            Err(errno @ (Errno::MFILE | Errno::NFILE)) => {
-                return match check_ready(listener, PollFlags::IN) {
-                    Err(idle) if idle.kind() == io::ErrorKind::WouldBlock => Err(idle),
-                    _ => Err(errno.into()),
-                };
-            }
-            result => return Ok(result?),
+    match skip_failed_connections(|| rustix::net::acceptfrom_with(listener, FLAGS)) {
+        // The kernel says this before it looks whether anyone is there to accept.
+        Err(errno @ (Errno::MFILE | Errno::NFILE)) => match check_ready(listener, PollFlags::IN) {
+            Err(idle) if idle.kind() == io::ErrorKind::WouldBlock => Err(idle),
+            _ => Err(errno.into()),
+        },
+        result => Ok(result?),
+    }
+}
+
+/// Passes over the connections that failed while they were queued. See accept(2).
+fn skip_failed_connections<T>(
+    mut accept: impl FnMut() -> rustix::io::Result<T>,
+) -> rustix::io::Result<T> {
+    for _ in 0..MOST_SKIPPED {
+        match accept() {
+            Err(errno) if OF_ONE_CONNECTION.contains(&errno) => {}
+            result => return result,
         }
+    }
+    accept()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_network_error_of_one_connection_is_not_the_listener_s() {
+        let errors = [Errno::CONNABORTED, Errno::PROTO, Errno::HOSTUNREACH, Errno::NETDOWN];
+        let mut queue = errors.map(Err).into_iter().chain([Ok(7), Err(Errno::NOMEM), Ok(8)]);
+        assert_eq!(skip_failed_connections(|| queue.next().unwrap()), Ok(7));
+        assert_eq!(skip_failed_connections(|| queue.next().unwrap()), Err(Errno::NOMEM));
     }
 }

@@ -127,3 +127,10 @@ async fn a_port_can_be_bound_again_while_an_old_connection_lingers() {
     drop(listener);
     TcpListener::bind(address).await.unwrap();
 }
+
+#[sdev::test]
+async fn an_error_that_lasts_is_reported_although_one_connection_could_have_it() {
+    let datagrams = std::os::fd::OwnedFd::from(std::net::UdpSocket::bind(LOOPBACK).unwrap());
+    let listener = TcpListener::from_std(datagrams.into()).unwrap();
+    assert_eq!(listener.accept().await.unwrap_err().raw_os_error(), Some(libc::EOPNOTSUPP));
+}
