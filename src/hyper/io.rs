@@ -97,7 +97,7 @@ macro_rules! read_uninitialised {
 }
 
 macro_rules! write_methods {
-    ($writer:path) => {
+    ($writer:path, vectored: $vectored:literal) => {
         #[inline]
         fn poll_write(
             self: Pin<&mut Self>,
@@ -118,7 +118,7 @@ macro_rules! write_methods {
 
         #[inline]
         fn is_write_vectored(&self) -> bool {
-            true
+            $vectored
         }
 
         #[inline]
@@ -136,13 +136,15 @@ read_uninitialised!(TcpStream);
 read_uninitialised!(UnixStream);
 
 impl Write for TcpStream {
-    write_methods!(std::convert::identity);
+    write_methods!(std::convert::identity, vectored: true);
 }
 
 impl Write for UnixStream {
-    write_methods!(std::convert::identity);
+    write_methods!(std::convert::identity, vectored: true);
 }
 
 impl<T: AsyncWrite> Write for Io<T> {
-    write_methods!(Self::pinned);
+    // `futures_io` does not tell. Its default writes one slice a call, which would send a head and
+    // its body in separate packets.
+    write_methods!(Self::pinned, vectored: false);
 }

@@ -147,3 +147,12 @@ fn it_says_why_it_cannot_start() {
         assert_eq!(manager.drain(), [""; 0]);
     });
 }
+
+#[cfg(feature = "hyper")]
+#[sdev::test]
+async fn hyper_is_promised_vectored_writes_only_where_they_are_known_to_exist() {
+    use hyper::rt::Write;
+    let (stream, _peer) = sdev::net::UnixStream::pair().unwrap();
+    assert!(stream.is_write_vectored());
+    assert!(!sdev::hyper::Io::new(futures::io::sink()).is_write_vectored());
+}
