@@ -115,7 +115,7 @@ impl Loop {
             reactor.last_look.outdate();
             while go_on() && !reactor.has_panicked() {
                 reactor.check_process()?;
-                reactor.turn()?;
+                reactor.turn(&go_on)?;
             }
             Ok(())
         })
@@ -203,11 +203,16 @@ impl Reactor {
 
     /// An iteration of a loop that runs freely.
     #[inline]
-    fn turn(&self) -> io::Result<()> {
+    fn turn(&self, go_on: impl Fn() -> bool) -> io::Result<()> {
         if self.begin_iteration() && !self.is_exiting() {
             self.state.set(State::Armed);
             if !self.skip_look() {
                 if !self.has_work() {
+                    // A prepare callback may have brought about what the caller waits for.
+                    if !go_on() {
+                        self.state.set(State::Initial);
+                        return Ok(());
+                    }
                     self.arm_clocks();
                 }
                 if !self.wait(None)? {

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::mem::ManuallyDrop;
 use std::panic::Location;
 use std::pin::Pin;
 
@@ -13,9 +14,13 @@ struct Hook {
     location: &'static Location<'static>,
 }
 
+type Hooks = BTreeMap<Priority, Vec<Hook>>;
+
 thread_local! {
-    /// `None` unless a runtime is there to run them.
-    static HOOKS: RefCell<Option<BTreeMap<Priority, Vec<Hook>>>> = const { RefCell::new(None) };
+    /// `None` unless a runtime is there to run them. It has no destructor, which `process::exit`
+    /// would run in the middle of a task.
+    static HOOKS: ManuallyDrop<RefCell<Option<Hooks>>> =
+        const { ManuallyDrop::new(RefCell::new(None)) };
 }
 
 /// Runs `hook` when the program shuts down, while tasks, I/O and timers still work.
@@ -31,7 +36,7 @@ thread_local! {
 #[track_caller]
 pub fn on_exit(priority: Priority, hook: impl Future<Output = ()> + 'static) {
     let hook = Hook { future: Box::pin(hook), location: Location::caller() };
-    let refused = HOOKS.with_borrow_mut(|hooks| match hooks {
+    let refused = HOOKS.with(|hooks| match &mut *hooks.borrow_mut() {
         Some(hooks) => {
             hooks.entry(priority).or_default().push(hook);
             None
@@ -46,20 +51,21 @@ pub fn on_exit(priority: Priority, hook: impl Future<Output = ()> + 'static) {
 }
 
 pub(super) fn open() {
-    HOOKS.set(Some(BTreeMap::new()));
+    HOOKS.with(|hooks| hooks.replace(Some(Hooks::new())));
 }
 
 pub(super) fn close() {
-    HOOKS.take();
+    let unstarted = HOOKS.with(|hooks| hooks.take()).unwrap_or_default();
+    unstarted.into_values().flatten().for_each(|hook| task::discard(Ok(hook)));
 }
 
 pub(super) fn any() -> bool {
-    HOOKS.with_borrow(|hooks| hooks.as_ref().is_some_and(|hooks| !hooks.is_empty()))
+    HOOKS.with(|hooks| hooks.borrow().as_ref().is_some_and(|hooks| !hooks.is_empty()))
 }
 
 /// Spawns the most urgent hooks that are left.
 pub(super) fn start_next() -> Option<Vec<JoinHandle<()>>> {
-    let (priority, group) = HOOKS.with_borrow_mut(|hooks| hooks.as_mut()?.pop_first())?;
+    let (priority, group) = HOOKS.with(|hooks| hooks.borrow_mut().as_mut()?.pop_first())?;
     // A large priority says "late", and must not let ordinary tasks starve the hook.
     let builder = task::Builder::new().name("exit hook").priority(priority.min(Priority::NORMAL));
     Some(group.into_iter().map(|it| builder.clone().spawn_at(it.future, it.location)).collect())

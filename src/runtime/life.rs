@@ -82,11 +82,12 @@ pub(super) fn run<F: Future>(options: &Builder, main: F) -> io::Result<Outcome<F
     let exit_on_panic = options.exit_on_panic == Some(true);
     let result = with_root(main, location, |main| {
         MAIN.set(Some((main.id(), false)));
-        life.run_until(|| {
+        let is_over = || {
             main.is_finished()
                 || event_loop.exit_code().is_some()
                 || (exit_on_panic && executor.has_unjoined_panic())
-        });
+        };
+        life.attempt(|| event_loop.run_until(is_over));
         if ends_process && !main.is_finished() {
             crate::signal::swallow_until_exit();
         }
@@ -95,7 +96,7 @@ pub(super) fn run<F: Future>(options: &Builder, main: F) -> io::Result<Outcome<F
     });
     hooks::close();
     if !event_loop.is_inherited() {
-        life.attempt(|| event_loop.run_to_exit().map(drop));
+        life.persist(|| event_loop.run_to_exit().map(drop));
     }
 
     let output = result.map(|result| result.map_err(resume_if_panic)).transpose();
@@ -114,16 +115,20 @@ pub(super) fn run<F: Future>(options: &Builder, main: F) -> io::Result<Outcome<F
 }
 
 impl Life {
-    fn attempt(&self, step: impl FnOnce() -> io::Result<()>) {
+    /// Tells whether the step panicked.
+    fn attempt(&self, step: impl FnOnce() -> io::Result<()>) -> bool {
         let failure = match catch_unwind(AssertUnwindSafe(step)) {
             Ok(result) => result.err().map(Failure::Error),
             Err(panic) => Some(Failure::Panic(panic)),
         };
+        let panicked = matches!(failure, Some(Failure::Panic(_)));
         self.failure.set(self.failure.take().or(failure));
+        panicked
     }
 
-    fn run_until(&self, done: impl Fn() -> bool) {
-        self.attempt(|| self.executor.event_loop.run_until(done));
+    /// Runs the loop again after a callback's panic, which has turned its source off.
+    fn persist(&self, run: impl Fn() -> io::Result<()>) {
+        while self.attempt(&run) {}
     }
 
     /// The part of the shutdown in which tasks still run.
@@ -144,7 +149,7 @@ impl Life {
         let deadline = crate::time::sleep(options.exit_deadline);
         let deadline = helper("exit deadline", Priority::FIRST).spawn(deadline);
         let wait_for = |what: &str, done: &dyn Fn() -> bool| {
-            self.run_until(|| done() || deadline.is_finished());
+            self.persist(|| event_loop.run_until(|| done() || deadline.is_finished()));
             if !done() {
                 log::warn!("{what} did not finish within {:?}", options.exit_deadline);
             }

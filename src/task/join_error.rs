@@ -114,7 +114,7 @@ pub(super) fn contain<T>(code: impl FnOnce() -> T) -> Result<T, JoinError> {
 
 /// Disposes of a result that nobody will see. This never unwinds.
 #[inline]
-pub(super) fn discard<T>(result: Result<T, JoinError>) {
+pub(crate) fn discard<T>(result: Result<T, JoinError>) {
     if let Err(error) = result.and_then(|output| contain(|| drop(output))) {
         // The logger, or the destructor of a payload that is not kept, may panic in turn.
         std::mem::forget(contain(|| Executor::report_unjoined(error)));

@@ -42,6 +42,7 @@ pub use budget::yield_now;
 pub use handle::Handle;
 pub use join::JoinHandle;
 pub use join_error::JoinError;
+pub(crate) use join_error::discard;
 pub use join_set::JoinSet;
 pub use remote::RemoteJoinHandle;
 pub use spawn::{Builder, Spawner, current_priority, spawn};

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use futures::AsyncReadExt;
-use sdev::event::Loop;
+use sdev::event::{Events, Loop};
 use sdev::io::Async;
 use sdev::runtime::{self, Builder, Outcome};
 use sdev::task::yield_now;
@@ -196,4 +196,69 @@ fn a_loop_that_cannot_start_is_an_error_that_names_the_cause() {
         let message = String::from_utf8(output.stderr).unwrap();
         assert!(message.contains("cannot start the event loop: Too many open files"), "{message}");
     });
+}
+
+#[test]
+fn a_callback_that_panics_during_the_shutdown_skips_none_of_it() {
+    let trail = Trail::new();
+    let main = async {
+        let (event_loop, inside) = (Loop::thread_default().unwrap(), trail.clone());
+        event_loop.add_exit(|_| panic!("exit source")).unwrap().detach();
+        let last = event_loop.add_exit(move |_| {
+            inside.push("exit source");
+            Ok(())
+        });
+        last.unwrap().detach();
+        let hook = trail.when_polled("hook");
+        runtime::on_exit(Priority::NORMAL, async move {
+            event_loop.add_defer(|_| panic!("callback")).unwrap().detach();
+            sleep(SECOND).await;
+            hook.await;
+        });
+        runtime::on_exit(Priority::IDLE, trail.when_polled("late hook"));
+    };
+    let panic = catch_unwind(AssertUnwindSafe(|| paused().run(main))).unwrap_err();
+    assert_eq!(trail.events(), ["hook", "late hook", "exit source"]);
+    assert_eq!(panic.downcast_ref(), Some(&"callback"));
+}
+
+#[test]
+fn an_exit_from_a_prepare_callback_does_not_wait_for_an_event() {
+    support::isolated_within(20 * SECOND, || {
+        let outcome = Builder::new().run(async {
+            let (silent, _writer) = std::io::pipe().unwrap();
+            let source = Loop::thread_default().unwrap().add_io(silent, Events::IN, |_, _| Ok(()));
+            let source = source.unwrap();
+            source.set_prepare(|source| source.event_loop()?.exit(3)).unwrap();
+            pending::<()>().await;
+        });
+        assert_eq!(outcome.unwrap(), Outcome::Exited(3));
+    });
+}
+
+#[test]
+fn process_exit_in_a_task_drops_no_hook() {
+    #[sdev::main]
+    async fn main() {
+        runtime::on_exit(Priority::NORMAL, holding(support::on_drop(|| std::process::abort())));
+        std::process::exit(5);
+    }
+    support::isolated(|| assert_eq!(support::fork(main).wait().status.code(), Some(5)));
+}
+
+#[test]
+fn a_panic_in_the_drop_of_a_skipped_hook_does_not_skip_the_exit_sources() {
+    let (trail, logs) = (Trail::new(), support::capture_logs());
+    let outcome = paused().run(async {
+        let inside = trail.clone();
+        let source = Loop::thread_default().unwrap().add_exit(move |_| {
+            inside.push("exit source");
+            Ok(())
+        });
+        source.unwrap().detach();
+        runtime::on_exit(Priority::NORMAL, pending());
+        runtime::on_exit(Priority::IDLE, holding(support::on_drop(|| panic!("skipped"))));
+    });
+    assert_eq!((outcome.unwrap(), trail.events()), (Outcome::Returned(()), vec!["exit source"]));
+    assert!(logs.contains("a detached task panicked with message \"skipped\""));
 }
