@@ -59,6 +59,11 @@ impl Loop {
     /// As [`new`](Self::new), and `ESTALE` while the thread is ending.
     #[doc(alias = "sd_event_default")]
     pub fn thread_default() -> io::Result<Self> {
+        Self::thread_default_unasked().inspect(|it| it.0.asked_for.set(true))
+    }
+
+    /// `thread_default` on behalf of a task or a socket, which is no sign that anyone will run it.
+    pub(crate) fn thread_default_unasked() -> io::Result<Self> {
         if let Some(existing) = Self::existing_thread_default() {
             return Ok(existing);
         }
@@ -79,6 +84,12 @@ impl Loop {
     #[inline]
     pub(super) fn is_thread_default(&self) -> bool {
         DEFAULT.try_with(|default| default.borrow().as_ptr()) == Ok(Rc::as_ptr(&self.0))
+    }
+
+    /// Whether the program has run the loop, or has asked for it and so may.
+    #[inline]
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.0.iteration.get() != 0 || self.0.asked_for.get()
     }
 
     /// Lets the thread have a new default loop, whoever still refers to this one.

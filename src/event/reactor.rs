@@ -29,6 +29,8 @@ pub(crate) struct Reactor {
     pub(super) poller: Arc<Poller>,
     /// The thread whose default loop this is.
     pub(super) tid: Option<u32>,
+    /// The program has asked for this as its default loop.
+    pub(super) asked_for: Cell<bool>,
     pub(super) state: Cell<State>,
     /// Set during a step, so that no callback can start another.
     pub(super) stepping: Cell<bool>,
@@ -82,6 +84,7 @@ impl Reactor {
         Ok(Self {
             poller: Arc::new(Poller::new()?),
             tid,
+            asked_for: Cell::default(),
             state: Cell::new(State::Initial),
             stepping: Cell::default(),
             iteration: Cell::default(),

@@ -100,7 +100,7 @@ impl Inherited {
             Some(registration) => registration,
             None => match budget::spend(cx, |_| Poll::Ready(call())) {
                 Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
-                    let _here = Executor::for_waiting()?;
+                    let _here = Executor::for_waiting(cx.waker())?;
                     self.registration.insert(Registration::new(self.fd.as_fd())?)
                 }
                 other => return other,

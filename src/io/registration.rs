@@ -78,7 +78,7 @@ impl State {
 
 fn vacate(seats: Vec<Seat>) {
     for Seat { home, key, .. } in seats {
-        home.run(move |executor| {
+        home.release(move |executor| {
             let _relay = executor.relays.borrow_mut().remove(key);
             executor.release();
         });
@@ -131,8 +131,10 @@ impl Registration {
             description,
             state: Mutex::new(state),
         }));
-        let seat = registration.take_seat(&*Executor::current()?, fd, interest)?;
+        let executor = Executor::current()?;
+        let seat = registration.take_seat(&executor, fd, interest)?;
         lock(&registration.0.state).seats = vec![seat];
+        executor.tidy_unless_running();
         Ok(registration)
     }
 
@@ -209,7 +211,7 @@ impl Registration {
 
     /// Registers the waker, unless there has been another edge since `edges`.
     fn wait(&self, direction: Direction, edges: u32, waker: &Waker) -> io::Result<bool> {
-        let executor = Executor::for_waiting()?;
+        let executor = Executor::for_waiting(waker)?;
         // Writability is watched only once it is needed, since it wakes the loop for nothing.
         let write = if direction == Direction::Write { Events::OUT } else { Events::empty() };
         let interest = self.0.read_interest | write;

@@ -68,7 +68,7 @@ impl Future for Shutdown {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         budget::spend(cx, |cx| {
-            let here = Executor::for_waiting()
+            let here = Executor::for_waiting(cx.waker())
                 .unwrap_or_else(|error| panic!("cannot await the shutdown: {error}"));
             here.hold();
             self.forget_waker();

@@ -75,6 +75,15 @@ struct Blocking<F, T> {
     time_hold: Option<Promise<()>>,
 }
 
+/// Reports a panic where it is dropped, so also if the executor that it is sent to is gone.
+struct Unjoined(Option<JoinError>);
+
+impl Drop for Unjoined {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Executor::report_unjoined);
+    }
+}
+
 impl<F: FnOnce() -> T + Send, T: Send> Job for Blocking<F, T> {
     fn run(self: Box<Self>, idle: &mut dyn FnMut()) {
         let Self { work, promise, home, time_hold } = *self;
@@ -88,7 +97,10 @@ impl<F: FnOnce() -> T + Send, T: Send> Job for Blocking<F, T> {
         if let Some(Err(error)) = unclaimed.map(|it| it.and_then(|output| contain(|| drop(output))))
         {
             match home {
-                Some(home) => home.run(|_| Executor::report_unjoined(error)),
+                Some(home) => {
+                    let unjoined = Unjoined(Some(error));
+                    home.run(|_| drop(unjoined));
+                }
                 None => Executor::report_unjoined(error),
             }
         }

@@ -6,6 +6,7 @@ use std::io;
 use std::mem::{self, ManuallyDrop};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::Waker;
 
 use slab::Slab;
 
@@ -13,7 +14,7 @@ use super::inbox::{Home, Inbox};
 #[cfg(all(test, loom))]
 use super::model::thread_local;
 use super::run_queue::Queues;
-use super::{JoinError, table};
+use super::{JoinError, discard, table};
 use crate::Priority;
 use crate::error::Doing;
 use crate::event::kind::relay::Relay;
@@ -76,10 +77,20 @@ impl Executor {
 
     /// `current` for a future that is about to wait, which is futile if no loop can run here.
     #[inline]
-    pub(crate) fn for_waiting() -> io::Result<Rc<Self>> {
+    pub(crate) fn for_waiting(waker: &Waker) -> io::Result<Rc<Self>> {
         match Self::existing() {
-            Some(executor) if !executor.closing.get() => Ok(executor),
-            _ if Loop::existing_thread_default().is_some() => Self::current(),
+            Some(it) if !it.closing.get() && it.event_loop.is_in_use() => Ok(it),
+            _ => Self::for_first_wait(waker),
+        }
+    }
+
+    /// A socket makes a loop wherever it is made, also under another executor that will never run it.
+    #[cold]
+    fn for_first_wait(waker: &Waker) -> io::Result<Rc<Self>> {
+        // A no-op waker, as in `now_or_never`, cannot hang. `will_wake` would not always know one.
+        let only_looks = waker.data().is_null();
+        match Loop::existing_thread_default() {
+            Some(event_loop) if event_loop.is_in_use() || only_looks => Self::current(),
             _ => Err(io::Error::other(
                 "this thread has no sdev loop: await this under #[sdev::main] or sdev::block_on",
             )),
@@ -99,7 +110,7 @@ impl Executor {
     }
 
     fn new() -> io::Result<Self> {
-        let event_loop = Loop::thread_default()?;
+        let event_loop = Loop::thread_default_unasked()?;
         // Made now, so that timers work when descriptors have run out.
         event_loop.open_clock(Clock::Monotonic)?;
         let inbox = Inbox::open()?;
@@ -133,7 +144,15 @@ impl Executor {
     fn read_mail(&self) {
         let mail = self.inbox.collect();
         mail.wakes.into_iter().for_each(|id| _ = table::wake(id));
-        mail.errands.into_iter().for_each(|errand| errand(self));
+        mail.errands.into_iter().chain(mail.releases).for_each(|errand| errand(self));
+    }
+
+    /// Frees what other threads have given back, in case this one never runs its loop.
+    #[inline]
+    pub(crate) fn tidy_unless_running(&self) {
+        if !self.event_loop.is_stepping() {
+            self.inbox.collect_releases().into_iter().for_each(|errand| errand(self));
+        }
     }
 
     /// Makes the loop's descriptor readable, if a foreign loop waits on it and would miss new work.
@@ -170,7 +189,9 @@ impl Executor {
             return;
         }
         table::close();
-        drop(self.inbox.close());
+        // Those of a `Handle` own users' futures, whose destructors may panic.
+        let unread = self.inbox.close().unwrap_or_default().errands;
+        unread.into_iter().for_each(|errand| discard(Ok(errand)));
         self.sources.take();
         let relays: Vec<_> = self.relays.borrow().iter().map(|(_, relay)| relay.clone()).collect();
         relays.into_iter().for_each(Source::abandon);

@@ -28,6 +28,8 @@ pub(super) struct Mail {
     /// The same as `wakes`, so that waking a task over and over takes no more room.
     woken: HashSet<TaskId>,
     pub(super) errands: Vec<Errand>,
+    /// Errands that only free something, and so can run although the loop does not.
+    pub(super) releases: Vec<Errand>,
     /// The bell has rung for this mail, or is about to.
     announced: bool,
 }
@@ -102,14 +104,23 @@ impl Home {
     pub(crate) fn run(self, errand: impl FnOnce(&Executor) + Send + 'static) {
         match Executor::at(self) {
             Some(executor) => errand(&executor),
-            None => self.send(Box::new(errand)),
+            None => self.send(Box::new(errand), |mail| &mut mail.errands),
+        }
+    }
+
+    /// `run` for an errand that only frees something.
+    #[inline]
+    pub(crate) fn release(self, errand: impl FnOnce(&Executor) + Send + 'static) {
+        match Executor::at(self) {
+            Some(executor) => errand(&executor),
+            None => self.send(Box::new(errand), |mail| &mut mail.releases),
         }
     }
 
     #[cold]
-    fn send(self, errand: Errand) {
+    fn send(self, errand: Errand, tray: fn(&mut Mail) -> &mut Vec<Errand>) {
         if let Some(inbox) = find(self.tag()).filter(|inbox| inbox.home == self) {
-            inbox.post(|mail| mail.errands.push(errand));
+            inbox.post(|mail| tray(mail).push(errand));
         }
     }
 }
@@ -164,6 +175,10 @@ impl Inbox {
 
     pub(super) fn collect(&self) -> Mail {
         lock(&self.mail).as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    pub(super) fn collect_releases(&self) -> Vec<Errand> {
+        lock(&self.mail).as_mut().map(|mail| std::mem::take(&mut mail.releases)).unwrap_or_default()
     }
 
     /// Refuses further mail, and gives what was never collected.

@@ -189,7 +189,8 @@ impl Sleep {
     #[inline]
     fn arm(&mut self, waker: &Waker) {
         self.cancel(drop);
-        let here = Executor::for_waiting().unwrap_or_else(|error| panic!("cannot sleep: {error}"));
+        let here =
+            Executor::for_waiting(waker).unwrap_or_else(|error| panic!("cannot sleep: {error}"));
         self.key = here.event_loop.add_alarm(self.clock, self.window(), waker.clone());
         self.home = Some(here.home);
         here.hold();

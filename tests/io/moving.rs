@@ -3,11 +3,13 @@
 use std::io::{Read, Write};
 use std::sync::mpsc;
 use std::thread;
+use std::time::Duration;
 
-use futures::{AsyncReadExt, AsyncWriteExt, poll};
+use futures::{AsyncReadExt, AsyncWriteExt, FutureExt, poll};
+use sdev::process::Command;
 use sdev::time::sleep;
 
-use crate::support::{isolated, open_descriptors};
+use crate::support::{isolated, isolated_within, open_descriptors};
 use crate::{MOMENT, socket};
 
 #[test]
@@ -109,4 +111,39 @@ fn waiting_on_a_thread_without_a_loop_is_an_error_that_says_so() {
     let waiter = thread::spawn(move || futures::executor::block_on(socket.read(&mut [0])));
     let error = waiter.join().unwrap().unwrap_err();
     assert!(error.to_string().contains("this thread has no sdev loop"), "{error}");
+}
+
+#[test]
+fn what_is_made_under_another_executor_fails_rather_than_wait_for_ever() {
+    isolated_within(Duration::from_secs(20), || {
+        let errors = futures::executor::block_on(async {
+            let mut child = Command::new("sleep").arg("60").kill_on_drop(true).spawn().unwrap();
+            let waited = child.wait().await.unwrap_err();
+            let (mut socket, _peer) = socket();
+            [waited, socket.read(&mut [0]).await.unwrap_err()]
+        });
+        for error in errors {
+            assert!(error.to_string().contains("this thread has no sdev loop"), "{error}");
+        }
+    });
+}
+
+#[test]
+fn before_its_loop_has_run_it_can_be_probed_and_can_wait_on_one_that_the_program_holds() {
+    let (mut socket, mut peer) = socket();
+    assert!(socket.read(&mut [0]).now_or_never().is_none());
+    let _held = sdev::event::Loop::thread_default().unwrap();
+    assert!(futures::executor::block_on(async { poll!(socket.read(&mut [0])) }).is_pending());
+    peer.write_all(b"x").unwrap();
+    assert_eq!(sdev::block_on(socket.read(&mut [0])).unwrap(), 1);
+}
+
+#[test]
+fn a_thread_that_only_makes_sockets_keeps_nothing_of_those_that_it_gave_away() {
+    let sources = || sdev::runtime::dump().matches("async io").count();
+    for _ in 0..100 {
+        let given = socket();
+        thread::spawn(|| drop(given)).join().unwrap();
+    }
+    assert_eq!(sources(), 1, "only the last can be left");
 }

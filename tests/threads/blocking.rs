@@ -167,3 +167,26 @@ async fn paused_time_stands_still_until_the_result_is_seen() {
     sleep(hour).await;
     assert!(time::now() >= start + hour);
 }
+
+#[test]
+fn a_panic_that_no_handle_takes_is_logged_also_when_the_loop_is_gone() {
+    struct Hear(mpsc::Sender<String>);
+    impl log::Log for Hear {
+        fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+            true
+        }
+        fn log(&self, record: &log::Record<'_>) {
+            self.0.send(record.args().to_string()).unwrap();
+        }
+        fn flush(&self) {}
+    }
+    isolated(|| {
+        let (log, lines) = mpsc::channel();
+        log::set_logger(Box::leak(Box::new(Hear(log)))).unwrap();
+        log::set_max_level(log::LevelFilter::Error);
+        let (sender, receiver) = mpsc::channel::<()>();
+        sdev::block_on(async { drop(spawn_blocking(move || receiver.recv().expect("late job"))) });
+        drop(sender);
+        assert!(lines.recv_timeout(Duration::from_secs(20)).unwrap().contains("late job"));
+    });
+}

@@ -11,7 +11,7 @@ use futures::future::join_all;
 use sdev::Priority;
 use sdev::task::{self, Handle, spawn_blocking};
 
-use crate::support::{isolated, open_descriptors};
+use crate::support::{capture_logs, holding, isolated, on_drop, open_descriptors};
 
 /// Runs `body` on another thread, with the handle of a loop that runs on this one.
 fn from_afar(body: impl FnOnce(Handle) + Send + 'static) {
@@ -145,4 +145,16 @@ async fn a_task_inherits_the_priority_of_its_spawner() {
         )
     };
     assert_eq!(spawn_blocking(afar).await.unwrap().unwrap().unwrap(), Priority::IDLE);
+}
+
+#[test]
+fn a_panic_in_the_drop_of_a_future_that_never_arrived_is_that_of_a_detached_task() {
+    let logs = capture_logs();
+    let outcome = sdev::runtime::Builder::new().run(async {
+        let (handle, bomb) = (Handle::current().unwrap(), on_drop(|| panic!("never arrived")));
+        thread::spawn(move || drop(handle.spawn(holding(bomb)))).join().unwrap();
+    });
+    assert_eq!(outcome.unwrap(), sdev::runtime::Outcome::Returned(()));
+    assert!(logs.contains("a detached task panicked with message \"never arrived\""));
+    assert_eq!(sdev::block_on(async { 7 }), 7);
 }
