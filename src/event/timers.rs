@@ -279,7 +279,7 @@ impl Loop {
         (deadline, accuracy): (u64, u64),
     ) -> bool {
         let mut wheel = self.0.timers.wheel(clock);
-        wheel.is_armed(key) && {
+        matches!(wheel.get_mut(key), Due::Wake(_)) && {
             wheel.arm(key, deadline, accuracy);
             true
         }

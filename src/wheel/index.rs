@@ -18,10 +18,8 @@ const UNLINKED: u32 = u32::MAX;
 
 /// A dial's number times 64, plus the position on that dial.
 type Slot = u32;
-/// Dial 0 is not a real dial: it lends two slots. This one is the top of the hierarchy.
+/// Dial 0 is not a real dial: it lends this slot, the top of the hierarchy.
 const ROOT: Slot = 0;
-/// Keys wait here until the earliest is asked for, since most timeouts are cancelled before that.
-const STAGED: Slot = 1;
 
 #[derive(Clone, Copy)]
 struct Link {
@@ -68,7 +66,7 @@ pub(super) struct Index {
     links: Vec<Link>,
     dials: Slab<Dial>,
     slots: Vec<Ends>,
-    /// The earliest key outside `STAGED`, or `UNLINKED` if that is not known.
+    /// The earliest key, or `UNLINKED` if that is not known.
     earliest: u32,
 }
 
@@ -80,12 +78,11 @@ impl Index {
         index
     }
 
-    /// Keys are dense, so each new one is at most one past the end.
-    #[inline]
-    pub(super) fn make_room(&mut self, key: usize) {
-        if key == self.links.len() {
-            assert!(key < IS_SLOT as usize, "a loop holds at most 2^31 timers on a clock");
-            self.links.push(Link { time: 0, previous: UNLINKED, next: UNLINKED });
+    /// Makes room for the keys below `keys`.
+    pub(super) fn make_room(&mut self, keys: usize) {
+        if keys > self.links.len() {
+            assert!(keys <= IS_SLOT as usize, "a loop holds at most 2^31 timers on a clock");
+            self.links.resize(keys, Link { time: 0, previous: UNLINKED, next: UNLINKED });
         }
     }
 
@@ -95,14 +92,24 @@ impl Index {
     }
 
     pub(super) fn contains(&self, key: u32) -> bool {
-        self.links[key as usize].previous != UNLINKED
+        self.links.get(key as usize).is_some_and(|link| link.previous != UNLINKED)
     }
 
+    /// A number that the caller may keep with a key while it is not in the index.
+    #[inline]
+    pub(super) fn scratch(&mut self, key: u32) -> &mut u32 {
+        &mut self.links[key as usize].next
+    }
+
+    /// Adds a key that is not in the index.
     #[inline]
     pub(super) fn set(&mut self, key: u32, time: u64) {
-        self.unset(key);
         self.links[key as usize].time = time;
-        self.append(STAGED, key);
+        let slot = self.slot_for(time);
+        self.append(slot, key);
+        if self.earliest != UNLINKED && time < self.links[self.earliest as usize].time {
+            self.earliest = key;
+        }
     }
 
     #[inline]
@@ -132,9 +139,6 @@ impl Index {
     /// The key with the earliest time, and that time. Of equals, the one that was set first.
     #[inline]
     pub(super) fn earliest(&mut self) -> Option<(u32, u64)> {
-        if self.is_occupied(STAGED) {
-            self.file_staged();
-        }
         if self.earliest == UNLINKED {
             if !self.is_occupied(ROOT) {
                 return None;
@@ -144,20 +148,7 @@ impl Index {
         Some((self.earliest, self.links[self.earliest as usize].time))
     }
 
-    fn file_staged(&mut self) {
-        let mut key = self.slots[STAGED as usize].first;
-        self.vacate(STAGED);
-        while key & IS_SLOT == 0 {
-            let Link { time, next, .. } = self.links[key as usize];
-            let slot = self.slot_for(time);
-            self.append(slot, key);
-            if self.earliest != UNLINKED && time < self.links[self.earliest as usize].time {
-                self.earliest = key;
-            }
-            key = next;
-        }
-    }
-
+    #[inline]
     fn slot_for(&mut self, time: u64) -> Slot {
         let mut slot = ROOT;
         while let Some(mut dial) = self.finer_dial(slot) {
@@ -216,6 +207,7 @@ impl Index {
     }
 
     /// Puts a dial that is coarse enough for `time` between `finer` and its parent.
+    #[cold]
     fn insert_dial_above(&mut self, finer: usize, time: u64) -> usize {
         let Dial { sample, parent, .. } = self.dials[finer];
         let dial = self.add_dial(sample, sample ^ time, parent);

@@ -13,6 +13,9 @@ pub(crate) use wake_up::wake_up;
 /// The time that never comes.
 pub(crate) const NEVER: u64 = u64::MAX;
 
+/// Bounds the memory that unfiled changes take, and the time to file them.
+const MOST_CHANGES: usize = 512;
+
 /// The place of a timer in its wheel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Key(u32);
@@ -27,22 +30,31 @@ pub(crate) struct Window {
 /// The timers of one clock, each carrying a `T`.
 pub(crate) struct Wheel<T> {
     timers: Slab<T>,
+    /// What the indexes have yet to learn, oldest first. Most timeouts are cancelled before they
+    /// leave it, and the cache misses of the others overlap when they are filed together.
+    changes: Vec<Change>,
     by_deadline: Index,
     by_window_end: Index,
 }
 
+#[derive(Clone, Copy)]
+struct Change {
+    key: Key,
+    arms: bool,
+    deadline: u64,
+    accuracy: u64,
+}
+
 impl<T> Wheel<T> {
     pub(crate) fn new() -> Self {
-        Self { timers: Slab::new(), by_deadline: Index::new(), by_window_end: Index::new() }
+        let (by_deadline, by_window_end) = (Index::new(), Index::new());
+        Self { timers: Slab::new(), changes: Vec::new(), by_deadline, by_window_end }
     }
 
     /// Adds a timer that is not armed yet.
     #[inline]
     pub(crate) fn insert(&mut self, value: T) -> Key {
-        let key = self.timers.insert(value);
-        self.by_deadline.make_room(key);
-        self.by_window_end.make_room(key);
-        Key(key as u32)
+        Key(self.timers.insert(value) as u32)
     }
 
     #[inline]
@@ -59,17 +71,16 @@ impl<T> Wheel<T> {
     /// Arms a timer, or moves one that is armed.
     #[inline]
     pub(crate) fn arm(&mut self, key: Key, deadline: u64, accuracy: u64) {
-        self.by_deadline.set(key.0, deadline);
-        self.by_window_end.set(key.0, deadline.saturating_add(accuracy));
+        self.note(Change { key, arms: true, deadline, accuracy });
     }
 
     #[inline]
     pub(crate) fn disarm(&mut self, key: Key) {
-        self.by_deadline.unset(key.0);
-        self.by_window_end.unset(key.0);
+        self.note(Change { key, arms: false, deadline: NEVER, accuracy: 0 });
     }
 
-    pub(crate) fn is_armed(&self, key: Key) -> bool {
+    pub(crate) fn is_armed(&mut self, key: Key) -> bool {
+        self.catch_up();
         self.by_deadline.contains(key.0)
     }
 
@@ -79,6 +90,7 @@ impl<T> Wheel<T> {
     }
 
     pub(crate) fn earliest_deadline(&mut self) -> u64 {
+        self.catch_up();
         self.by_deadline.earliest().map_or(NEVER, |(_, time)| time)
     }
 
@@ -90,11 +102,54 @@ impl<T> Wheel<T> {
     }
 
     /// Disarms the next timer that is due: by deadline, then in the order they were armed.
+    #[inline]
     pub(crate) fn pop_due(&mut self, now: u64) -> Option<Key> {
+        self.catch_up();
         let (key, deadline) = self.by_deadline.earliest()?;
         (deadline <= now && deadline != NEVER).then(|| {
-            self.disarm(Key(key));
+            self.by_deadline.unset(key);
+            self.by_window_end.unset(key);
             Key(key)
         })
+    }
+
+    #[inline]
+    fn note(&mut self, change: Change) {
+        match self.changes.last_mut() {
+            Some(last) if last.key == change.key => *last = change,
+            _ => {
+                if self.changes.len() == MOST_CHANGES {
+                    self.file_changes();
+                }
+                self.changes.push(change);
+            }
+        }
+    }
+
+    #[inline]
+    fn catch_up(&mut self) {
+        if !self.changes.is_empty() {
+            self.file_changes();
+        }
+    }
+
+    #[inline(never)]
+    fn file_changes(&mut self) {
+        let Self { changes, by_deadline, by_window_end, .. } = self;
+        let keys = changes.iter().map(|change| change.key.0 as usize + 1).max().unwrap_or(0);
+        by_deadline.make_room(keys);
+        by_window_end.make_room(keys);
+        // Each timer remembers the place of its latest change, which is the only one that counts.
+        for (change, place) in changes.iter().zip(0..) {
+            by_deadline.unset(change.key.0);
+            by_window_end.unset(change.key.0);
+            *by_deadline.scratch(change.key.0) = place;
+        }
+        for (Change { key: Key(key), arms, deadline, accuracy }, place) in changes.drain(..).zip(0..) {
+            if arms && *by_deadline.scratch(key) == place {
+                by_deadline.set(key, deadline);
+                by_window_end.set(key, deadline.saturating_add(accuracy));
+            }
+        }
     }
 }
