@@ -6,7 +6,7 @@ use sdev::event::{
 
 pub(crate) trait Variant: Kind + Sized {
     fn erase(source: Source<Self>) -> Handle;
-    fn select(weak: &WeakHandle) -> Option<&WeakSource<Self>>;
+    fn select(handle: &Handle) -> Option<&Source<Self>>;
 }
 
 macro_rules! handles {
@@ -42,8 +42,8 @@ macro_rules! handles {
             }
 
             #[inline]
-            fn select(weak: &WeakHandle) -> Option<&WeakSource<Self>> {
-                if let WeakHandle::$kind(weak) = weak { Some(weak) } else { None }
+            fn select(handle: &Handle) -> Option<&Source<Self>> {
+                if let Handle::$kind(source) = handle { Some(source) } else { None }
             }
         })*
     };

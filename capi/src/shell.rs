@@ -3,7 +3,8 @@
 //! 1. A shell belongs to its Rust source's callback, and so is freed exactly when that source is.
 //! 2. While C has references, the shell holds one handle for all of them. That is a cycle, which the
 //!    last unref breaks. With none, the source lives on only if it floats or is running.
-//! 3. Whoever works on a shell holds a handle of their own, so it cannot be freed under them.
+//! 3. Whoever works on a shell holds a handle of their own or borrows the shell's, so it cannot be
+//!    freed under them.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::{CString, c_int};
@@ -21,7 +22,7 @@ pub(crate) type Destroy = extern "C" fn(Userdata);
 
 pub(crate) struct Shell {
     weak: OnceCell<WeakHandle>,
-    strong: Cell<Option<Handle>>,
+    strong: RefCell<Option<Handle>>,
     references: Cell<usize>,
     pub(crate) userdata: Cell<Userdata>,
     pub(crate) destroy: Cell<Option<Destroy>>,
@@ -110,7 +111,7 @@ pub(crate) fn add_source<K: Variant>(
 ) -> Result<()> {
     let pointer = NonNull::from(Box::leak(Box::new(Shell {
         weak: OnceCell::new(),
-        strong: Cell::new(None),
+        strong: RefCell::new(None),
         references: Cell::new(0),
         userdata: Cell::new(userdata),
         destroy: Cell::new(None),
@@ -128,7 +129,7 @@ pub(crate) fn add_source<K: Variant>(
     shell.weak.get_or_init(|| handle.downgrade());
     if !ret.is_null() {
         shell.references.set(1);
-        shell.strong.set(Some(handle));
+        shell.strong.replace(Some(handle));
         ret.put(SourcePtr(pointer.as_ptr()));
     }
     Ok(())
@@ -183,7 +184,8 @@ impl SourcePtr {
         status(|| self.get(body))
     }
 
-    /// The body of a function for sources of kind `K`, where the Rust call checks for a fork.
+    /// The body of a function for sources of kind `K`, where the Rust call checks for a fork. It
+    /// must not call back into C.
     #[inline]
     pub(crate) fn change<K: Variant, T: Success>(
         self,
@@ -191,8 +193,12 @@ impl SourcePtr {
     ) -> c_int {
         status(|| {
             let shell = self.shell()?;
-            let weak = shell.weak.get().and_then(K::select).ok_or(Errno::DOM)?;
-            body(shell, &weak.upgrade().ok_or(Errno::STALE)?)
+            let body = |handle: &Handle| body(shell, K::select(handle).ok_or(Errno::DOM)?);
+            // Borrowing spares the counts, which lie in another cache line.
+            if let Some(handle) = &*shell.strong.borrow() {
+                return body(handle);
+            }
+            body(&shell.handle()?)
         })
     }
 
@@ -230,7 +236,7 @@ impl SourcePtr {
 extern "C" fn sd_event_source_ref(source: SourcePtr) -> SourcePtr {
     _ = source.open(|shell, _| {
         shell.references.set(shell.references.get() + 1);
-        shell.strong.set(Some(shell.handle()?));
+        shell.strong.replace(Some(shell.handle()?));
         Ok(())
     });
     source

@@ -115,15 +115,20 @@ impl<T> Wheel<T> {
 
     #[inline]
     fn note(&mut self, change: Change) {
+        let has_room = self.changes.len() < self.changes.capacity();
         match self.changes.last_mut() {
             Some(last) if last.key == change.key => *last = change,
-            _ => {
-                if self.changes.len() == MOST_CHANGES {
-                    self.file_changes();
-                }
-                self.changes.push(change);
-            }
+            _ if has_room => self.changes.push(change),
+            _ => self.note_when_full(change),
         }
+    }
+
+    #[cold]
+    fn note_when_full(&mut self, change: Change) {
+        if self.changes.len() >= MOST_CHANGES {
+            self.file_changes();
+        }
+        self.changes.push(change);
     }
 
     #[inline]
@@ -145,7 +150,9 @@ impl<T> Wheel<T> {
             by_window_end.unset(change.key.0);
             *by_deadline.scratch(change.key.0) = place;
         }
-        for (Change { key: Key(key), arms, deadline, accuracy }, place) in changes.drain(..).zip(0..) {
+        for (Change { key: Key(key), arms, deadline, accuracy }, place) in
+            changes.drain(..).zip(0..)
+        {
             if arms && *by_deadline.scratch(key) == place {
                 by_deadline.set(key, deadline);
                 by_window_end.set(key, deadline.saturating_add(accuracy));

@@ -30,7 +30,12 @@ fn accuracy_micros(accuracy: Duration) -> u64 {
 }
 
 impl Time {
-    #[inline]
+    #[inline(never)]
+    fn start_over(&self, reactor: &Reactor, header: &Header) {
+        reactor.clear_pending(header);
+        self.rearm(reactor, header);
+    }
+
     fn rearm(&self, reactor: &Reactor, header: &Header) {
         let mut wheel = reactor.timers.wheel(self.clock);
         let timer = self.timer.get().unwrap_or_else(|| wheel.insert(Due::Source(header.id.slot)));
@@ -173,9 +178,19 @@ impl Source<Time> {
     #[inline]
     fn change(&self, field: &Cell<u64>, micros: u64) -> io::Result<()> {
         let reactor = self.open_reactor()?;
+        let (header, time) = (self.header(), self.kind());
         field.set(micros);
-        reactor.clear_pending(self.header());
-        self.kind().rearm(&reactor, self.header());
+        match time.timer.get() {
+            // Kept short, so that the processor can overlap the cache misses of several moves.
+            Some(timer) if header.is_active() && !header.pending.get() => {
+                reactor.timers.wheel(time.clock).arm(
+                    timer,
+                    time.deadline.get(),
+                    time.accuracy.get(),
+                );
+            }
+            _ => time.start_over(&reactor, header),
+        }
         Ok(())
     }
 }
