@@ -1,8 +1,11 @@
 //! Running callbacks, and what follows when one fails.
+//!
+//! The path to a callback is always inlined: after a system call, each return is mispredicted.
 
 use std::cell::RefCell;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
 
 use super::node::{AnyNode, Callback, Class, Header};
 use super::reactor::Reactor;
@@ -10,7 +13,7 @@ use super::{Clock, Mode, State};
 
 impl Reactor {
     /// Runs at most one source. Gives `false` if the loop has now finished.
-    #[inline]
+    #[inline(always)]
     pub(super) fn dispatch(&self) -> bool {
         if self.is_exiting() {
             return self.dispatch_exit();
@@ -24,7 +27,7 @@ impl Reactor {
         true
     }
 
-    #[inline]
+    #[inline(always)]
     fn dispatch_pending(&self, node: &AnyNode) {
         let header = &node.header;
         if !self.admit(node) {
@@ -33,6 +36,8 @@ impl Reactor {
         self.clear_pending(header);
         if header.class == Class::Defer {
             self.mark_pending(header);
+        } else {
+            header.stamp.set(self.next_stamp());
         }
         self.running.set(header.priority.get());
         self.interrupted.set(false);
@@ -57,7 +62,7 @@ impl Reactor {
         true
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn run_source(&self, node: &AnyNode) {
         let header = &node.header;
         if header.mode.get() == Mode::Oneshot {
@@ -110,23 +115,20 @@ impl Reactor {
         self.posts.borrow().values().for_each(|&slot| self.mark_pending(&self.node(slot).header));
     }
 
-    #[inline]
+    #[inline(always)]
     fn call(&self, node: &AnyNode, callback: &mut Callback) -> io::Result<()> {
         // A run queue times each of its tasks instead.
         let threshold = self.stall_threshold.get().filter(|_| node.header.class != Class::Tasks);
         let timing = threshold.map(|threshold| (threshold, Clock::Monotonic.kernel_now()));
         let result = self.guard(callback);
         if let Some((threshold, start)) = timing {
-            let held = Clock::Monotonic.kernel_now() - start;
-            if held > threshold {
-                log::warn!("{node} held the loop for {held:?}");
-            }
+            report_stall(node, threshold, start);
         }
         result.unwrap_or_else(|| Err(io::Error::other("its callback panicked")))
     }
 
     /// Runs users' code, keeping its panic for the end of the step.
-    #[inline]
+    #[inline(always)]
     pub(super) fn guard<T>(&self, code: impl FnOnce() -> T) -> Option<T> {
         catch_unwind(AssertUnwindSafe(code))
             .map_err(|panic| self.panic.replace(self.panic.take().or(Some(panic))))
@@ -149,5 +151,13 @@ impl Reactor {
         if node.header.attached.get() {
             self.turn_off(node);
         }
+    }
+}
+
+#[cold]
+fn report_stall(node: &AnyNode, threshold: Duration, start: Duration) {
+    let held = Clock::Monotonic.kernel_now() - start;
+    if held > threshold {
+        log::warn!("{node} held the loop for {held:?}");
     }
 }

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::clock::{self, TIME_BASES, duration, micros_down};
 use super::node::Class;
-use super::poller::{Poller, SourceId, Token};
+use super::poller::{Batch, Poller, SourceId, Token};
 use super::reactor::Reactor;
 use super::{Clock, Events, Loop};
 
@@ -67,9 +67,12 @@ impl LastLook {
         self.stamp.set(0);
     }
 
+    #[inline]
     fn read_clocks(&self) {
         self.forget_times();
-        let monotonic = self.time(Clock::Monotonic);
+        self.woke.set(Clock::Monotonic.now());
+        let monotonic = micros_down(self.woke.get());
+        self.times[Clock::Monotonic.base()].set(monotonic);
         self.uptime.set(if clock::is_paused() { clock::uptime() } else { monotonic });
     }
 }
@@ -90,7 +93,7 @@ impl Loop {
 
 impl Reactor {
     /// Whatever fails, everything that the kernel reported is handed out first.
-    #[inline]
+    #[inline(always)]
     pub(super) fn look(&self, mut timeout: Option<Duration>) -> io::Result<Outcome> {
         // A prepare callback's panic must not wait for the next event.
         let may_sleep = timeout != Some(Duration::ZERO) && !self.has_work() && !self.has_panicked();
@@ -103,7 +106,10 @@ impl Reactor {
 
         let look = &self.last_look;
         let mut failure = Ok(());
-        let polled = self.poll(&self.poller, timeout, &mut failure, || look.read_clocks());
+        let polled = self.poll(&self.poller, timeout, &mut failure, |batch| {
+            look.read_clocks();
+            self.restore_turns(batch);
+        });
         look.wake_ups.set(look.wake_ups.get() + u64::from(may_sleep && jump.is_none()));
         match polled {
             Ok(events) => look.events.set(events),
@@ -112,7 +118,7 @@ impl Reactor {
         }
         // What a child wrote just before it died must be known as soon as its death is.
         while self.scan_children(&mut failure) {
-            let _ = self.poll(&self.poller, Some(Duration::ZERO), &mut failure, || ());
+            let _ = self.poll(&self.poller, Some(Duration::ZERO), &mut failure, |_| ());
         }
         self.feed_watchdog(|| look.uptime.get());
         self.offer_file_events();
@@ -126,20 +132,20 @@ impl Reactor {
     }
 
     /// Polls, hands out the events and counts them. The first source to fail leaves its error.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll(
         &self,
         poller: &Poller,
         timeout: Option<Duration>,
         failure: &mut io::Result<()>,
-        on_return: impl FnOnce(),
+        on_return: impl FnOnce(&mut Batch),
     ) -> rustix::io::Result<usize> {
         // Besides one for each source: the clocks, the watchdog and the signalfd for children.
         let room = self.sources.borrow().len() + 8;
         let mut batch = self.batch.take();
         let polled = poller.poll(&mut batch, room, timeout).map(|()| batch.len());
         if polled.is_ok() {
-            on_return();
+            on_return(&mut batch);
         }
         for (token, events) in batch.iter() {
             let delivered = match token {

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use super::clock::uptime;
 use super::node::{Class, Header};
-use super::poller::{ONCE, Poller, Token};
+use super::poller::{Batch, ONCE, Poller, Token};
 use super::reactor::Reactor;
 use super::{Events, Priority};
 
@@ -34,6 +34,8 @@ pub(super) struct Lookout {
     poller: RefCell<Option<Rc<Poller>>>,
     /// Events reported for sources that were pending already, since the last build.
     repeats: Cell<usize>,
+    /// The latest stamp when a callback first ran without a look, since the last look.
+    skipping_since: Cell<Option<u64>>,
 }
 
 impl Lookout {
@@ -85,7 +87,22 @@ impl Reactor {
             self.expire_timers();
         }
         self.feed_watchdog(uptime);
+        if class == Class::Event && self.lookout.skipping_since.get().is_none() {
+            self.lookout.skipping_since.set(Some(self.stamps.get()));
+        }
         true
+    }
+
+    /// The skipped looks would have found sources that are ready again in the order they ran.
+    #[inline]
+    pub(super) fn restore_turns(&self, batch: &mut Batch) {
+        let Some(since) = self.lookout.skipping_since.take() else { return };
+        let sources = self.sources.borrow();
+        batch.sort_by_key(|token| {
+            let Token::Source(id) = token else { return None };
+            let header = &sources.get(id.slot as usize)?.header;
+            Some(header.stamp.get()).filter(|&ran| ran >= since && !header.pending.get())
+        });
     }
 
     fn is_lookout_quiet(&self, priority: Priority) -> bool {
@@ -108,7 +125,7 @@ impl Reactor {
         let poller = lookout.poller.borrow().clone();
         // What fails here fails again in the look that follows.
         poller.is_none_or(|poller| {
-            self.poll(&poller, Some(Duration::ZERO), &mut Ok(()), || ()) == Ok(0)
+            self.poll(&poller, Some(Duration::ZERO), &mut Ok(()), |_| ()) == Ok(0)
         })
     }
 

@@ -92,7 +92,7 @@ pub(crate) struct Header {
     pub(super) limited: Cell<bool>,
     pub(super) exit_on_failure: Cell<bool>,
     pub(super) priority: Cell<Priority>,
-    /// When it became pending, as a count of such moments.
+    /// When it became pending or, if it is not pending, last ran; as a count of such moments.
     pub(super) stamp: Cell<u64>,
     pub(super) location: &'static Location<'static>,
     pub(super) extras: OnceCell<Box<Extras>>,

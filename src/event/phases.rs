@@ -190,6 +190,7 @@ impl Reactor {
         Ok(true)
     }
 
+    #[inline(always)]
     fn wait(&self, timeout: Option<Duration>) -> io::Result<bool> {
         let outcome = if self.is_exiting() { Ok(Outcome::Interrupted) } else { self.look(timeout) };
         let pending = outcome.map(|outcome| match outcome {
@@ -202,7 +203,7 @@ impl Reactor {
     }
 
     /// An iteration of a loop that runs freely.
-    #[inline]
+    #[inline(always)]
     fn turn(&self, go_on: impl Fn() -> bool) -> io::Result<()> {
         if self.begin_iteration() && !self.is_exiting() {
             self.state.set(State::Armed);
@@ -225,7 +226,7 @@ impl Reactor {
     }
 
     /// Gives `false` if the loop is exiting instead.
-    #[inline]
+    #[inline(always)]
     fn begin_iteration(&self) -> bool {
         if self.exit_on_idle.get() && self.exit_code.get().is_none() && self.is_idle() {
             self.request_exit(0);
@@ -239,11 +240,15 @@ impl Reactor {
             self.run_prepare_callbacks();
         }
         if !self.before_wait.borrow().is_empty() {
-            for node in self.before_wait.take().into_iter().filter_map(|id| self.find(id)) {
-                node.kind.before_wait(self, &node);
-            }
+            self.run_before_wait();
         }
         true
+    }
+
+    fn run_before_wait(&self) {
+        for node in self.before_wait.take().into_iter().filter_map(|id| self.find(id)) {
+            node.kind.before_wait(self, &node);
+        }
     }
 
     #[inline]

@@ -79,6 +79,12 @@ impl Batch {
         self.0.len()
     }
 
+    /// Equals stay in the kernel's order.
+    #[inline(never)]
+    pub(super) fn sort_by_key<K: Ord>(&mut self, key: impl Fn(Token) -> K) {
+        self.0.sort_by_key(|event| key(Token::unpack(event.data)));
+    }
+
     pub(super) fn iter(&self) -> impl Iterator<Item = (Token, Events)> {
         self.0.iter().map(|&epoll::Event { flags, data, .. }| {
             (Token::unpack(data), Events::from_bits(flags.bits()))
@@ -120,7 +126,7 @@ impl Poller {
     }
 
     /// Fills `batch` with up to `room` events.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll(
         &self,
         batch: &mut Batch,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::{Key, NEVER, Wheel, Window, wake_up};
+use super::{Key, MOST_CHANGES, NEVER, Wheel, Window, wake_up};
 
 /// Timers as `(deadline, order of arming) -> (key, end of window)`.
 #[derive(Default)]
@@ -147,7 +147,7 @@ fn cancelled_timers_leave_nothing_behind_a_live_one() {
         assert_eq!(wheel.window(), Window { earliest: 5, latest: 6 });
         keys.into_iter().for_each(|key| wheel.remove(key));
     }
-    assert_eq!(wheel.len(), 1);
+    assert_eq!((wheel.len(), wheel.earliest_deadline()), (1, 5));
     assert!(wheel.by_deadline.dials_in_use() <= 11);
 }
 
@@ -163,4 +163,16 @@ fn wakes_on_the_coarsest_grid_that_fits_and_else_as_late_as_allowed() {
     assert_eq!(wake(1_100_000, 1_200_000), 1_200_000);
     assert_eq!(wake(1_100_000, 1_100_001), 1_100_000);
     assert_eq!(wake(0, 250_000), 0);
+}
+
+#[test]
+fn changes_that_nobody_asks_about_take_bounded_memory_and_keep_their_order() {
+    let mut wheel = Wheel::new();
+    let keys = [(); 7].map(|()| wheel.insert(()));
+    for &key in keys.iter().cycle().take(keys.len() * MOST_CHANGES + 3) {
+        wheel.arm(key, 5, 1);
+        assert!(wheel.changes.len() <= MOST_CHANGES);
+    }
+    let fired: Vec<_> = std::iter::from_fn(|| wheel.pop_due(5)).collect();
+    assert_eq!(fired, [&keys[3..], &keys[..3]].concat());
 }

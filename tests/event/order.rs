@@ -1,7 +1,7 @@
-//! Priorities, and turns among equals, one step at a time.
+//! Priorities, and turns among equals.
 
 use sdev::Priority;
-use sdev::event::{Events, Mode};
+use sdev::event::{Events, Loop, Mode};
 
 use crate::fixtures::*;
 
@@ -49,4 +49,27 @@ fn busy_equals_take_turns_and_starve_what_is_less_urgent() {
     let _idle = at(1, trace.defer(&event_loop, "starved"));
     step(&event_loop, 9);
     assert_eq!(trace.take(), "a b io a b io a b io");
+}
+
+#[test]
+fn urgent_events_leave_the_rotation_of_a_free_run_as_that_of_single_steps() {
+    let turns = |drive: fn(&Loop)| {
+        let (event_loop, urgent, trace) = (new_loop(), Bell::new(), Trace::default());
+        let _urgent = at(-1, trace.io(&event_loop, &urgent, "urgent"));
+        for number in 0..50 {
+            let (urgent, trace) = (urgent.clone(), trace.clone());
+            let busy = event_loop.add_io(Bell::rung(), Events::IN, move |source, _| {
+                match trace.len() {
+                    2000 => source.event_loop()?.exit(0)?,
+                    length if length % 37 == 0 => urgent.ring(),
+                    _ => {}
+                }
+                trace.push(number)
+            });
+            busy.unwrap().detach();
+        }
+        drive(&event_loop);
+        trace.take()
+    };
+    assert_eq!(turns(|it| drop(it.run_to_exit())), turns(|it| while it.run(None).is_ok() {}));
 }

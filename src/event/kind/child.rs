@@ -156,9 +156,11 @@ impl Reactor {
     /// Scans if that is due, and tells whether it made a source pending.
     #[inline]
     pub(in crate::event) fn scan_children(&self, failure: &mut io::Result<()>) -> bool {
-        if !self.children.scan_due.take() {
-            return false;
-        }
+        self.children.scan_due.take() && self.ask_about_children(failure)
+    }
+
+    #[inline(never)]
+    fn ask_about_children(&self, failure: &mut io::Result<()>) -> bool {
         let nodes: Vec<_> =
             self.children.scanned.borrow().values().map(|&slot| self.node(slot)).collect();
         let mut found = false;

@@ -192,6 +192,13 @@ impl Reactor {
     /// Has each group that is free offer its next event that anyone wants.
     #[inline]
     pub(in crate::event) fn offer_file_events(&self) {
+        if !self.inotifies.0.borrow().is_empty() {
+            self.offer_buffered();
+        }
+    }
+
+    #[inline(never)]
+    fn offer_buffered(&self) {
         let mut offered = Vec::new();
         for (_, group) in &mut *self.inotifies.0.borrow_mut() {
             let before = offered.len();
