@@ -120,10 +120,26 @@ impl Watcher {
         let path = Arc::<Path>::from(path);
         // The new one comes first, so that an inode that is watched again is never left out.
         self.watches.entry(key).or_default().push((Arc::clone(&path), events));
+        let was_exclusive = self.watches[&key].iter().any(excludes_unlinked);
         if let Some(earlier) = self.keys.insert(Arc::clone(&path), key) {
             self.leave(earlier, &path);
         }
+        if was_exclusive && !self.watches[&key].iter().all(excludes_unlinked) {
+            self.include_unlinked(&path);
+        }
         Ok(())
+    }
+
+    /// The kernel's watch keeps `EXCL_UNLINK`, for all its paths, until its mask is replaced.
+    fn include_unlinked(&self, path: &Path) {
+        // Enough for any of our watches, since `path` may name another file by now.
+        let wanted = self.watches.values().flatten().fold(0, |all, (_, it)| all | it.bits());
+        let mask = WatchFlags::from_bits_retain(wanted & FileEvents::ALL.bits());
+        match inotify::add_watch(&self.fd, path, mask) {
+            Ok(key) if self.watches.contains_key(&key) => {}
+            Ok(stranger) => _ = inotify::remove_watch(&self.fd, stranger),
+            Err(errno) => log::debug!("cannot have {path:?} report unlinked entries: {errno}"),
+        }
     }
 
     fn add_to_kernel(&self, path: &Path, events: FileEvents) -> io::Result<i32> {
@@ -227,6 +243,10 @@ impl Watcher {
     fn check_process(&self) -> io::Result<()> {
         if self.owner.is_current() { Ok(()) } else { Err(Errno::CHILD.into()) }
     }
+}
+
+fn excludes_unlinked((_, events): &(Arc<Path>, FileEvents)) -> bool {
+    events.contains(FileEvents::EXCL_UNLINK)
 }
 
 impl Stream for Watcher {

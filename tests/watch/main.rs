@@ -219,3 +219,22 @@ fn a_forked_child_leaves_the_watches_alone_and_nothing_leaks() {
         assert_eq!(support::open_descriptors(), descriptors);
     });
 }
+
+#[test]
+fn a_path_ignores_unlinked_entries_only_if_its_own_watch_asks_for_that() {
+    let (plain, exclusive) = (FileEvents::MODIFY, FileEvents::MODIFY | FileEvents::EXCL_UNLINK);
+    let directory = tempdir().unwrap();
+    let (path, alias) = (directory.path(), &directory.path().join("alias"));
+    std::os::unix::fs::symlink(".", alias).unwrap();
+    let hears = |first, (second_path, second): (&Path, _)| {
+        let mut watcher = watching(path, first);
+        watcher.add(second_path, second).unwrap();
+        let mut unlinked = File::create(path.join("file")).unwrap();
+        fs::remove_file(path.join("file")).unwrap();
+        unlinked.write_all(b"x").unwrap();
+        changes(&mut watcher).iter().any(|change| change.watched() == path)
+    };
+    assert!(!hears(plain, (path, exclusive)));
+    assert!(hears(exclusive, (path, plain)));
+    assert!(hears(plain, (alias, exclusive)));
+}
