@@ -1,6 +1,7 @@
 //! Sources and loops in words, for logs and dumps.
 
 use std::fmt;
+use std::os::fd::AsRawFd;
 
 use super::clock::{duration, micros_down};
 use super::node::AnyNode;
@@ -27,6 +28,11 @@ impl AnyNode {
             Mode::Oneshot => "oneshot",
         };
         write!(f, "{self}: priority {}, {mode}", header.priority.get())?;
+        let mut watched = None;
+        self.kind.mirror(header, &mut |fd, _, _| watched = Some(fd.as_raw_fd()));
+        if let Some(fd) = watched {
+            write!(f, ", descriptor {fd}")?;
+        }
         for (flag, word) in [(&header.pending, "pending"), (&header.limited, "rate-limited")] {
             if flag.get() {
                 write!(f, ", {word}")?;

@@ -1,5 +1,6 @@
 //! The dump, and warnings about what holds the loop.
 
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use sdev::event::{Clock, Loop};
@@ -23,8 +24,11 @@ async fn the_dump_tells_of_each_task_and_source() -> std::io::Result<()> {
     let (_poller, line) = (builder.spawn(std::future::pending::<()>()), line!());
     yield_now().await;
     let _fresh = Builder::new().name("fresh").spawn(async {});
+    let socket = sdev::net::UnixDatagram::unbound()?;
 
     let dump = runtime::dump();
+    let descriptor = format!("descriptor {}", socket.as_raw_fd());
+    assert!(line_with(&dump, "async io source").ends_with(&descriptor), "{dump}");
     let counts = format!("loop: {} iterations, 0 wake-ups", event_loop.iteration());
     assert!(dump.starts_with(&counts), "{dump}");
     let timer = line_with(&dump, r#"time source "rotate\nlogs" added at tests/runtime/inside.rs"#);
