@@ -150,7 +150,8 @@ impl Monitor {
 fn readiness(subscription: &Subscription) -> io::Result<Events> {
     let interest = PollFlags::from_bits_retain(subscription.event().bits() as u16);
     let mut fds = [PollFd::new(subscription, interest)];
-    rustix::io::retry_on_intr(|| rustix::event::poll(&mut fds, Some(&Timespec::default())))?;
+    rustix::io::retry_on_intr(|| rustix::event::poll(&mut fds, Some(&Timespec::default())))
+        .doing("poll the source of pressure")?;
     Ok(Events::from_bits(fds[0].revents().bits().into()))
 }
 

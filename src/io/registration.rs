@@ -5,12 +5,14 @@
 //! up unless someone still waits.
 #![allow(unsafe_code, reason = "the descriptor is kept as a number, beside its owner")]
 
-use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 use std::{io, mem};
+
+use rustix::io::Errno;
 
 use super::waiters::Waiters;
 use crate::error::Doing;
@@ -86,8 +88,11 @@ fn vacate(seats: Vec<Seat>) {
 }
 
 /// "Operation not permitted" would send the user looking for a missing privilege.
-fn explain_refusal(error: io::Error) -> io::Error {
-    if error.raw_os_error() != Some(libc::EPERM) {
+fn explain_refusal(error: io::Error, fd: BorrowedFd<'_>, epoll: BorrowedFd<'_>) -> io::Error {
+    // This changes nothing, and gives `EINVAL` for a file that can be watched. A sandbox gives
+    // `EPERM` for every file, so also for the loop's own.
+    let is_refused = |fd| rustix::event::epoll::delete(fd, fd) == Err(Errno::PERM);
+    if error.raw_os_error() != Some(libc::EPERM) || !is_refused(fd) || is_refused(epoll) {
         return error;
     }
     io::Error::new(error.kind(), "it is a regular file, or another that is always ready")
@@ -145,7 +150,7 @@ impl Registration {
         let (relay, unwatch) = added
             .and_then(|(relay, unwatch)| relay.watch(fd, interest).map(|()| (relay, unwatch)))
             .inspect_err(|_| executor.release())
-            .map_err(explain_refusal)
+            .map_err(|error| explain_refusal(error, fd, executor.event_loop.as_fd()))
             .doing(format_args!("watch descriptor {} with epoll", fd.as_raw_fd()))?;
         self.0.description.inspect(|&text| relay.set_description(Some(text)));
         let key = executor.relays.borrow_mut().insert(relay);

@@ -8,6 +8,7 @@ use std::task::{Context, Poll};
 use futures_io::{AsyncRead, AsyncWrite};
 
 use super::inherited::Inherited;
+use crate::error::Doing;
 
 /// The process's standard input, which may be a terminal, a pipe, a socket, a file or a device.
 ///
@@ -72,7 +73,10 @@ macro_rules! standard_stream {
             fn own(&mut self) -> io::Result<&mut Inherited> {
                 match &mut self.own {
                     Some(own) => Ok(own),
-                    none => Ok(none.insert(Inherited::open(self.shared.as_fd())?)),
+                    none => {
+                        let own = Inherited::open(self.shared.as_fd());
+                        Ok(none.insert(own.doing(concat!("get a descriptor for ", $function))?))
+                    }
                 }
             }
         }

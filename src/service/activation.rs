@@ -78,25 +78,31 @@ pub fn take_named_fd<T: Passed>(name: &str) -> io::Result<Option<T>> {
     with_slots(|slots| {
         let named = || (0..slots.len()).filter(|&position| slots[position].name == name);
         let untouched = named().all(|position| slots[position].fd.is_some());
-        let fitting = named().find(|&position| slots[position].holds::<T>());
+        let mut fitting = None;
+        for position in named().filter(|&position| slots[position].fd.is_some()) {
+            if slots[position].misfit::<T>(position)?.is_none() {
+                fitting = Some(position);
+                break;
+            }
+        }
         let chosen = fitting.or(named().next().filter(|_| untouched));
         chosen.map_or(Ok(None), |position| slots[position].take(position))
     })
 }
 
 impl Slot {
-    fn holds<T: Passed>(&self) -> bool {
-        self.fd.as_ref().is_some_and(|fd| T::KIND.is_none_or(|kind| kind == Kind::of(fd.as_fd())))
+    /// Why the descriptor, if it is still there, is not a `T`.
+    fn misfit<T: Passed>(&self, position: usize) -> io::Result<Option<String>> {
+        let (Some(fd), Some(wanted)) = (&self.fd, T::KIND) else { return Ok(None) };
+        let found = Kind::of(fd.as_fd())
+            .doing(format_args!("learn the kind of passed descriptor {position}"))?;
+        Ok((found != wanted).then(|| format!("it is {found}, not {wanted}")))
     }
 
     fn take<T: Passed>(&mut self, position: usize) -> io::Result<Option<T>> {
-        let Some(fd) = &self.fd else { return Ok(None) };
-        let taken = match (T::KIND, Kind::of(fd.as_fd())) {
-            (Some(wanted), found) if wanted != found => {
-                let message = format!("it is {found}, not {wanted}");
-                Err(io::Error::new(io::ErrorKind::InvalidInput, message))
-            }
-            _ => T::take(&mut self.fd),
+        let taken = match self.misfit::<T>(position)? {
+            Some(message) => Err(io::Error::new(io::ErrorKind::InvalidInput, message)),
+            None => T::take(&mut self.fd),
         };
         taken.doing(format_args!("take passed descriptor {position} ({:?})", self.name))
     }
@@ -131,7 +137,9 @@ fn read_environment() -> io::Result<Option<Vec<Slot>>> {
     // If the variables prove wrong, these may be somebody else's to close.
     let mut fds = mem::ManuallyDrop::new(Vec::new());
     for number in FIRST..FIRST + count as RawFd {
-        fds.push(inherited::claim(number).ok_or_else(|| {
+        let fd =
+            inherited::claim(number).doing(format_args!("claim passed descriptor {number}"))?;
+        fds.push(fd.ok_or_else(|| {
             let fault = format!("counts descriptor {number}, which was not passed or is in use");
             malformed("LISTEN_FDS", fault)
         })?);

@@ -35,16 +35,17 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    pub(super) fn of(fd: BorrowedFd<'_>) -> Self {
+    pub(super) fn of(fd: BorrowedFd<'_>) -> io::Result<Self> {
         use AddressFamily as Family;
-        let (Ok(family), Ok(shape)) = (sockopt::socket_domain(fd), sockopt::socket_type(fd)) else {
-            return Self::NoSocket;
+        let family = match sockopt::socket_domain(fd) {
+            // The second is for an `O_PATH` descriptor.
+            Err(Errno::NOTSOCK | Errno::BADF) => return Ok(Self::NoSocket),
+            family => family?,
         };
-        let listens = sockopt::socket_acceptconn(fd) == Ok(true);
-        let speaks = |protocol| sockopt::socket_protocol(fd) == Ok(Some(protocol));
-        let is_tcp = || speaks(ipproto::TCP) || speaks(ipproto::MPTCP);
-        match (family, shape) {
-            (Family::INET | Family::INET6, SocketType::STREAM) if is_tcp() => {
+        let (shape, listens) = (sockopt::socket_type(fd)?, sockopt::socket_acceptconn(fd)?);
+        let is_tcp = matches!(sockopt::socket_protocol(fd)?, Some(ipproto::TCP | ipproto::MPTCP));
+        Ok(match (family, shape) {
+            (Family::INET | Family::INET6, SocketType::STREAM) if is_tcp => {
                 if listens {
                     Self::TcpListener
                 } else {
@@ -56,7 +57,7 @@ impl Kind {
             (Family::UNIX, SocketType::STREAM) => Self::UnixStream,
             (Family::UNIX, SocketType::DGRAM) => Self::UnixDatagram,
             _ => Self::OtherSocket,
-        }
+        })
     }
 }
 

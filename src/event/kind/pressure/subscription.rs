@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use rustix::fs::{FileType, Mode, OFlags};
@@ -191,7 +191,7 @@ fn open_default(resource: Resource) -> io::Result<(OwnedFd, Channel)> {
         io::ErrorKind::NotFound => Errno::OPNOTSUPP.into(),
         _ => error,
     })?;
-    let groups = std::fs::read("/proc/self/cgroup").unwrap_or_default();
+    let groups = unless_hidden(std::fs::read("/proc/self/cgroup"))?.unwrap_or_default();
     let own = groups.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(b"0::/"));
     let file = format!("{}.pressure", resource.name());
     let in_group = own.into_iter().flat_map(|own| {
@@ -199,8 +199,23 @@ fn open_default(resource: Resource) -> io::Result<(OwnedFd, Channel)> {
         ["/sys/fs/cgroup", "/sys/fs/cgroup/unified"]
             .map(|root| Path::new(root).join(own).join(&file))
     });
-    let path: PathBuf = { in_group }.find(|path| path.exists()).unwrap_or(machine);
-    open_channel(&path)
+    for path in in_group {
+        if unless_hidden(rustix::fs::stat(&path).map_err(io::Error::from))?.is_some() {
+            return open_channel(&path);
+        }
+    }
+    open_channel(&machine)
+}
+
+/// A control group that is out of sight leaves the whole machine to watch. A shortage does not.
+fn unless_hidden<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    use io::ErrorKind::{NotADirectory, NotFound, PermissionDenied};
+    match result {
+        Err(error) if matches!(error.kind(), NotFound | NotADirectory | PermissionDenied) => {
+            Ok(None)
+        }
+        result => result.map(Some),
+    }
 }
 
 fn open_channel(path: &Path) -> io::Result<(OwnedFd, Channel)> {
