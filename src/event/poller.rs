@@ -118,8 +118,10 @@ impl Poller {
 
     /// Does nothing in a forked child, which shares the registration with its parent.
     pub(super) fn remove(&self, fd: BorrowedFd<'_>) {
+        let delete = || epoll::delete(&self.epoll, fd);
+        // Nobody comes back to it, and a descriptor left behind could keep the loop from sleeping.
         if self.owner.is_current()
-            && let Err(errno) = epoll::delete(&self.epoll, fd)
+            && let Err(errno) = delete().or_else(|_| delete())
         {
             log::debug!("cannot stop watching {fd:?}: {errno}");
         }

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::io::Errno;
+use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, SocketAddrUnix};
 
 use super::backlog::{Message, Topic, enqueue};
@@ -45,14 +45,15 @@ impl Manager {
     /// Gives `false` if the manager's socket is full.
     fn try_send(&self, text: &str, fd: Option<BorrowedFd<'_>>) -> io::Result<bool> {
         // Only a connected socket polls for its peer's room. The peer may have been replaced.
-        rustix::net::connect(&self.socket, &self.address)?;
+        retry_on_intr(|| rustix::net::connect(&self.socket, &self.address))?;
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = SendAncillaryBuffer::new(&mut space);
         if fd.is_some() {
             control.push(SendAncillaryMessage::ScmRights(fd.as_slice()));
         }
         let text = [IoSlice::new(text.as_bytes())];
-        match rustix::net::sendmsg(&self.socket, &text, &mut control, SendFlags::NOSIGNAL) {
+        let send = || rustix::net::sendmsg(&self.socket, &text, &mut control, SendFlags::NOSIGNAL);
+        match retry_on_intr(send) {
             Err(Errno::AGAIN) => Ok(false),
             sent => Ok(sent.map(|_| true)?),
         }
@@ -210,15 +211,20 @@ impl Drop for Courier {
         let Ok(mut outbox) = Outbox::lock() else { return };
         outbox.runtimes.retain(|&runtime| runtime != self.home);
         let successor = outbox.runtimes.first().copied();
-        if outbox.backlog.is_empty() {
-            outbox.manager.take_if(|_| successor.is_none());
-            return;
-        }
+        let has_backlog = !outbox.backlog.is_empty();
         drop(outbox);
-        // The process may end with this runtime, whichever others there are.
-        self.wait_for_backlog();
-        if successor.is_some() {
-            flush_later(successor);
+        if has_backlog {
+            // The process may end with this runtime, whichever others there are.
+            self.wait_for_backlog();
+            if successor.is_some() {
+                flush_later(successor);
+            }
+        }
+        if let Ok(mut outbox) = Outbox::lock()
+            && outbox.runtimes.is_empty()
+            && outbox.backlog.is_empty()
+        {
+            outbox.manager = None;
         }
     }
 }
