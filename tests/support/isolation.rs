@@ -49,7 +49,13 @@ pub fn isolated_within(timeout: Duration, body: impl FnOnce()) {
 /// As [`isolated`], in a process whose only thread is the one that runs `body`.
 #[track_caller]
 pub fn single_threaded(body: impl FnOnce()) {
-    isolated(|| {
+    single_threaded_within(TIMEOUT, body);
+}
+
+/// As [`single_threaded`], with another time limit.
+#[track_caller]
+pub fn single_threaded_within(timeout: Duration, body: impl FnOnce()) {
+    isolated_within(timeout, || {
         let process = fork(|| {
             body();
             println!("{FINISHED}");

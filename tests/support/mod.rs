@@ -17,8 +17,13 @@ use std::io::Write;
 
 pub use dispositions::ignore_signal;
 pub use examples::example;
-pub use faults::{DescriptorLimit, fail_system_call, spare_descriptors};
-pub use isolation::{Forked, fork, isolated, isolated_within, single_threaded};
+pub use faults::{
+    DescriptorLimit, LOAD_CALL_NUMBER, fail_system_call, filter_instruction, install_filter,
+    spare_descriptors,
+};
+pub use isolation::{
+    Forked, fork, isolated, isolated_within, single_threaded, single_threaded_within,
+};
 pub use logs::{Logs, capture_logs};
 pub use pressure::{PressureSocket, set_env, with_cpu_pressure};
 pub use probes::{Trail, holding, on_drop};
