@@ -108,6 +108,26 @@ fn a_silent_input_times_out_and_then_gives_everything_with_its_flags_unchanged()
 }
 
 #[test]
+fn a_terminal_that_input_and_output_share_with_the_parent_never_changes_its_flags() {
+    Aids::each(|aids| {
+        let (shared, mut user) = terminal();
+        let flags = fcntl_getfl(&shared).unwrap();
+        aids.restrict();
+        dup2_stdin(&shared).unwrap();
+        with_stdout(&shared, async {
+            let (mut input, mut output, mut line) = (stdin(), stdout(), [0; 4]);
+            let mut read = input.read_exact(&mut line);
+            assert!(timeout(MOMENT, &mut read).await.is_err());
+            output.write_all(b"? ").await.unwrap();
+            assert_eq!(fcntl_getfl(&shared).unwrap(), flags);
+            user.write_all(b"yes\n").unwrap();
+            read.await.unwrap();
+            assert_eq!((&line, fcntl_getfl(&shared).unwrap()), (b"yes\n", flags));
+        });
+    });
+}
+
+#[test]
 fn every_kind_of_input_ends() {
     Aids::each(|aids| {
         let mut file = tempfile::tempfile().unwrap();

@@ -179,3 +179,22 @@ fn an_ignored_signal_stays_ignored_unless_a_listener_asks_for_it() {
         assert_eq!((output.status.code(), &*output.stdout), (Some(0), &b"still running\n"[..]));
     });
 }
+
+#[test]
+fn a_program_under_nohup_outlives_a_hangup_unless_it_listens_for_one() {
+    #[sdev::main(shutdown_on_signal)]
+    async fn main() -> ExitCode {
+        send(Signal::HUP);
+        let mut explicit = Signals::new([Signal::HUP]).unwrap();
+        send(Signal::HUP);
+        explicit.recv().await.unwrap();
+        drop(explicit);
+        send(Signal::HUP);
+        sleep(Duration::from_millis(20)).await;
+        ExitCode::from(7)
+    }
+    isolated(|| {
+        support::ignore_signal(libc::SIGHUP);
+        assert_eq!(fork(main).wait().status.code(), Some(7));
+    });
+}

@@ -218,3 +218,31 @@ fn a_forked_child_runs_tasks_of_its_own_and_never_its_parent_s() {
         });
     });
 }
+
+#[test]
+fn timers_and_sources_in_a_user_s_thread_locals_may_outlive_the_executor_or_not() {
+    type Slot = Cell<Option<Box<dyn std::any::Any>>>;
+    thread_local! {
+        static EARLY: Slot = const { Cell::new(None) };
+        static LATE: Slot = const { Cell::new(None) };
+    }
+    support::isolated(|| {
+        let (descriptors, (report, reports)) = (support::open_descriptors(), mpsc::channel());
+        let thread = std::thread::spawn(move || {
+            // Thread-locals end in the reverse order of their first use.
+            EARLY.set(None);
+            for slot in [&EARLY, &LATE] {
+                let mut timer = sleep(Duration::from_secs(3600));
+                assert!(block_on(async { futures::poll!(&mut timer) }).is_pending());
+                let (report, event_loop) = (report.clone(), Loop::thread_default().unwrap());
+                let source = event_loop.add_post(|_| Ok(())).unwrap();
+                slot.set(Some(Box::new(on_drop(move || {
+                    drop((timer, source));
+                    report.send(()).unwrap();
+                }))));
+            }
+        });
+        thread.join().unwrap();
+        assert_eq!((reports.iter().count(), support::open_descriptors()), (2, descriptors));
+    });
+}

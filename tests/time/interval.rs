@@ -92,3 +92,17 @@ async fn the_future_inside_a_timeout_can_be_reached() {
     limited.get_mut().reset(time::now() + ms(1));
     assert_eq!(limited.await, Ok(()));
 }
+
+#[sdev::test]
+async fn the_extreme_periods_and_accuracies_work_on_every_clock() {
+    for clock in crate::sleep::usable_clocks() {
+        for accuracy in [Duration::ZERO, Duration::MAX] {
+            let mut ticks = interval(Duration::MAX).accuracy(accuracy).clock(clock).unwrap();
+            timeout(ms(20_000), ticks.tick()).await.unwrap();
+            assert!(timeout(ms(2), ticks.tick()).await.is_err());
+        }
+        let shortest = interval(Duration::from_nanos(1)).accuracy(Duration::ZERO);
+        let ticks = shortest.clock(clock).unwrap().take(3).count();
+        assert_eq!(timeout(ms(20_000), ticks).await.unwrap(), 3);
+    }
+}

@@ -12,7 +12,7 @@ use sdev::{block_on, runtime, spawn};
 use crate::{EXACT, HOUR, ms, support};
 
 /// Every clock that this machine and user can have a timer on.
-fn usable_clocks() -> Vec<Clock> {
+pub fn usable_clocks() -> Vec<Clock> {
     let alarms = [Clock::BoottimeAlarm, Clock::RealtimeAlarm].into_iter().filter(|&clock| {
         let refusal = sleep(HOUR).clock(clock).err().map(|error| error.to_string());
         refusal.inspect(|text| assert!(text.contains("Alarm"), "{text}")).is_none()
