@@ -1,8 +1,9 @@
 //! The descriptors that the service manager passed, kept until the program takes them.
 
+use std::io;
+use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::sync::Mutex;
-use std::{io, mem};
 
 use super::Passed;
 use super::kinds::Kind;
@@ -135,17 +136,17 @@ fn read_environment() -> io::Result<Option<Vec<Slot>>> {
         return Ok(None);
     };
     // If the variables prove wrong, these may be somebody else's to close.
-    let mut fds = mem::ManuallyDrop::new(Vec::new());
+    let mut fds = Vec::new();
     for number in FIRST..FIRST + count as RawFd {
         let fd =
             inherited::claim(number).doing(format_args!("claim passed descriptor {number}"))?;
-        fds.push(fd.ok_or_else(|| {
+        fds.push(fd.map(ManuallyDrop::new).ok_or_else(|| {
             let fault = format!("counts descriptor {number}, which was not passed or is in use");
             malformed("LISTEN_FDS", fault)
         })?);
     }
     let names = names(fds.len())?.into_iter();
-    let fds = mem::ManuallyDrop::into_inner(fds);
+    let fds = fds.into_iter().map(ManuallyDrop::into_inner);
     Ok(Some(names.zip(fds).map(|(name, fd)| Slot { name, fd: Some(fd) }).collect()))
 }
 

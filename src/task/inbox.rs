@@ -61,6 +61,15 @@ static INBOXES: PerProcess<Mutex<BTreeMap<Tag, Arc<Inbox>>>> = PerProcess::new()
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     #[cfg(all(test, loom))]
     super::model::before_lock(mutex);
+    // ThreadSanitizer does not see a lock that is taken after a wait, inside the built std.
+    #[cfg(sanitizing_threads)]
+    loop {
+        match mutex.try_lock() {
+            Ok(guard) => return guard,
+            Err(std::sync::TryLockError::WouldBlock) => std::thread::yield_now(),
+            Err(std::sync::TryLockError::Poisoned(_)) => break,
+        }
+    }
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

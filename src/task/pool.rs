@@ -70,6 +70,9 @@ impl Pool {
 
     fn serve(&self) {
         while let Some(job) = self.next_job() {
+            // ThreadSanitizer has not seen the condition variable take the lock.
+            #[cfg(sanitizing_threads)]
+            drop(lock(&self.state));
             // The job contains its own panics, but not those of the waker that it calls.
             discard(contain(|| job.run(&mut || lock(&self.state).busy -= 1)));
         }

@@ -294,12 +294,15 @@ fn a_task_whose_sleep_ends_or_that_another_thread_wakes_overtakes_a_backlog() {
                 futures::future::select(sleep, receiver).await;
                 own.exit(0)
             }));
+            // Dropping it would wake the task too.
+            let sender = Rc::new(RefCell::new(Some(sender)));
+            let _kept = Rc::clone(&sender);
             let event = move || {
                 if by_timer {
                     sleep.borrow_mut().reset(std::time::Instant::now() + ms(5));
                     std::thread::sleep(ms(6));
-                    std::mem::forget(sender);
                 } else {
+                    let sender = sender.take().unwrap();
                     std::thread::spawn(|| sender.send(())).join().unwrap().unwrap();
                 }
             };

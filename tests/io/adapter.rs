@@ -11,7 +11,7 @@ use rustix::pipe::{PipeFlags, pipe_with};
 use sdev::io::Async;
 use sdev::time::{sleep, timeout};
 
-use crate::support::{fork, isolated, open_descriptors};
+use crate::support::{isolated, open_descriptors};
 use crate::{MOMENT, socket};
 
 #[sdev::test]
@@ -106,7 +106,7 @@ fn a_forked_child_can_use_and_drop_a_socket_without_harm_to_the_parent() {
                 assert_eq!(socket.read(&mut [0]).await.unwrap(), 1);
             });
         };
-        let child = fork(|| round_trip(&mut socket.take().unwrap())).wait();
+        let child = crate::support::fork_in_use(|| round_trip(&mut socket.take().unwrap())).wait();
         assert!(child.status.success(), "{child:?}");
         round_trip(&mut socket.unwrap());
     });

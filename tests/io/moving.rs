@@ -38,9 +38,12 @@ fn one_thread_reads_while_another_writes() {
     let mut echoed = vec![0; sent.len()];
     let (socket, peer) = socket();
     thread::scope(|scope| {
-        scope.spawn(|| std::io::copy(&mut (&peer).take(4_000_000), &mut &peer).unwrap());
-        scope.spawn(|| sdev::block_on((&socket).write_all(&sent)).unwrap());
-        scope.spawn(|| sdev::block_on((&socket).read_exact(&mut echoed)).unwrap());
+        let threads = [
+            scope.spawn(|| std::io::copy(&mut (&peer).take(4_000_000), &mut &peer).map(drop)),
+            scope.spawn(|| sdev::block_on((&socket).write_all(&sent))),
+            scope.spawn(|| sdev::block_on((&socket).read_exact(&mut echoed))),
+        ];
+        threads.into_iter().for_each(|thread| thread.join().unwrap().unwrap());
     });
     assert!(echoed == sent);
 }

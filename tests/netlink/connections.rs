@@ -13,7 +13,7 @@ use sdev::netlink::{Connection, Dump, Error, Group, Notification, Subscription};
 use crate::messages::*;
 use crate::namespace::{add_pairs, change_mtu, in_namespace, ip, with_ip};
 use crate::sockets::{address, exposed_connection, route_socket};
-use crate::support::{fork, open_descriptors};
+use crate::support::open_descriptors;
 
 #[test]
 fn the_receive_buffer_is_8_mib_or_as_near_as_the_user_may_have() {
@@ -140,7 +140,7 @@ fn a_forked_child_gets_errors_and_leaves_its_parents_subscription_alone() {
         let connection = Connection::open().unwrap();
         let mut changes = Some(connection.subscribe([Group::LINK]).unwrap());
         ip("link set lo mtu 2000");
-        let child = fork(|| {
+        let child = crate::support::fork_in_use(|| {
             let heard = block_on(next_mtu(&mut changes.take().unwrap())).unwrap_err();
             let asked = block_on(connection.request(get_link(LOOPBACK), 0)).unwrap_err();
             for error in [heard, asked] {

@@ -178,7 +178,7 @@ fn the_process_ends_with_main_s_result_the_exit_code_or_a_panic_s() {
         assert_eq!(code(|| runtime::exit(42)), Some(42));
         assert_eq!(code(|| runtime::exit(256)), Some(1));
         assert_eq!(code(|| panic!("detached")), Some(101));
-        assert_eq!(code(|| std::process::exit(5)), Some(5));
+        assert_eq!(code(|| exit_at_once(5)), Some(5));
     });
 }
 
@@ -236,12 +236,18 @@ fn an_exit_from_a_prepare_callback_does_not_wait_for_an_event() {
     });
 }
 
+/// In a forked child, the leak check would miss what the live frames hold.
+fn exit_at_once(code: i32) {
+    support::skip_leak_check();
+    std::process::exit(code);
+}
+
 #[test]
 fn process_exit_in_a_task_drops_no_hook() {
     #[sdev::main]
     async fn main() {
         runtime::on_exit(Priority::NORMAL, holding(support::on_drop(|| std::process::abort())));
-        std::process::exit(5);
+        exit_at_once(5);
     }
     support::isolated(|| assert_eq!(support::fork(main).wait().status.code(), Some(5)));
 }

@@ -199,7 +199,7 @@ fn a_forked_child_does_not_repeat_what_waits_in_its_parent() {
         let manager = full_manager();
         service::ready().unwrap();
         manager.drain();
-        assert_success(fork(|| service::status("child")).wait());
+        assert_success(crate::support::fork_in_use(|| service::status("child")).wait());
         service::stopping().unwrap();
         assert_eq!(manager.drain(), ["STATUS=child", "READY=1", "STOPPING=1"]);
     });

@@ -128,7 +128,7 @@ fn a_forked_child_and_its_parent_each_hear_their_own_signals() {
         let mut inherited = Some(listen());
         send(Signal::USR1);
         next(inherited.as_mut().unwrap());
-        let child = fork(|| {
+        let child = support::fork_in_use(|| {
             let error = sdev::block_on(inherited.as_mut().unwrap().recv()).unwrap_err();
             assert_eq!(error.raw_os_error(), Some(libc::ECHILD));
             let mut own = listen();

@@ -29,6 +29,9 @@ pub fn spare_descriptors(spare: usize) -> DescriptorLimit {
 /// Makes a system call (`libc::SYS_*`) fail with `errno` from now on, in the calling thread and in
 /// the threads and processes that it starts.
 pub fn fail_system_call(number: libc::c_long, errno: i32) {
+    if [libc::SYS_clone, libc::SYS_rt_sigprocmask].contains(&number) {
+        super::skip_leak_check();
+    }
     let mut filter = [
         LOAD_CALL_NUMBER,
         filter_instruction(BPF_JMP | BPF_JEQ | BPF_K, number as u32, 1),

@@ -79,11 +79,21 @@ pub fn fork<T: Termination>(body: impl FnOnce() -> T) -> Forked {
     if let Some(pid) = Pid::from_raw(pid) {
         return Forked { pid, stdout, stderr };
     }
+    super::leaks::follow_fork();
     rustix::stdio::dup2_stdout(stdout).unwrap();
     rustix::stdio::dup2_stderr(stderr).unwrap();
     let code = catch_unwind(AssertUnwindSafe(|| body().report())).unwrap_or(ExitCode::from(101));
     let number = (0..=u8::MAX).find(|&number| ExitCode::from(number) == code);
     std::process::exit(number.unwrap().into());
+}
+
+/// [`fork`] for a child that uses sdev after its parent has. It never frees the parent's state.
+#[track_caller]
+pub fn fork_in_use<T: Termination>(body: impl FnOnce() -> T) -> Forked {
+    fork(|| {
+        super::skip_leak_check();
+        body()
+    })
 }
 
 /// A process whose output is captured.

@@ -8,6 +8,7 @@ mod dispositions;
 mod examples;
 mod faults;
 mod isolation;
+mod leaks;
 mod logs;
 mod pressure;
 mod probes;
@@ -22,8 +23,9 @@ pub use faults::{
     spare_descriptors,
 };
 pub use isolation::{
-    Forked, fork, isolated, isolated_within, single_threaded, single_threaded_within,
+    Forked, fork, fork_in_use, isolated, isolated_within, single_threaded, single_threaded_within,
 };
+pub use leaks::skip_leak_check;
 pub use logs::{Logs, capture_logs};
 pub use pressure::{PressureSocket, set_env, with_cpu_pressure};
 pub use probes::{Trail, holding, on_drop};

@@ -76,7 +76,7 @@ fn wakes_that_race_with_a_loop_s_end_never_write_to_a_reused_descriptor() {
         let stop = AtomicBool::new(false);
         std::thread::scope(|scope| {
             let stop = &stop;
-            scope.spawn(move || {
+            let waking = scope.spawn(move || {
                 let mut known = Vec::new();
                 while !stop.load(Ordering::Relaxed) {
                     known.extend(wakers.try_iter());
@@ -84,7 +84,10 @@ fn wakes_that_race_with_a_loop_s_end_never_write_to_a_reused_descriptor() {
                     std::thread::yield_now();
                 }
             });
-            let _stop = support::on_drop(|| stop.store(true, Ordering::Relaxed));
+            let _stop = support::on_drop(|| {
+                stop.store(true, Ordering::Relaxed);
+                waking.join().unwrap();
+            });
             for _ in 0..100 {
                 let mut first = true;
                 block_on(poll_fn(|cx| match std::mem::take(&mut first) {

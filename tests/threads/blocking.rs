@@ -10,7 +10,7 @@ use futures::future::join_all;
 use sdev::task::spawn_blocking;
 use sdev::time::{self, sleep, timeout};
 
-use crate::support::{fail_system_call, fork, isolated, threads};
+use crate::support::{fail_system_call, isolated, threads};
 
 const MOMENT: Duration = Duration::from_millis(20);
 
@@ -149,7 +149,8 @@ fn a_forked_child_gets_a_pool_of_its_own_although_the_parents_is_busy() {
         started.recv().unwrap();
         for _ in 0..20 {
             sdev::block_on(spawn_blocking(|| ())).unwrap();
-            let child = fork(|| sdev::block_on(spawn_blocking(|| ()))).wait();
+            let child =
+                crate::support::fork_in_use(|| sdev::block_on(spawn_blocking(|| ()))).wait();
             assert!(child.status.success(), "{child:?}");
         }
     });

@@ -29,8 +29,8 @@ fn tasks_from_many_threads_run_on_the_loops_thread() {
             assert!(results.into_iter().map(Result::unwrap).eq((0..500).map(|it| (it, home))));
         };
         thread::scope(|scope| {
-            for _ in 0..4 {
-                scope.spawn(spawn_many);
+            for thread in [(); 4].map(|()| scope.spawn(spawn_many)) {
+                thread.join().unwrap();
             }
         });
     });
