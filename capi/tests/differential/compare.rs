@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use crate::crash;
 use crate::generator::Generator;
+use crate::kernel::open_descriptors;
 use crate::library::Library;
 use crate::profile::Profile;
 use crate::session::{self, Role, Script};
@@ -23,6 +24,8 @@ pub struct Tally {
     pub calls: u64,
     pub callbacks: u64,
     pub armed_timers: u64,
+    /// By the subject. libsystemd leaks one now and then.
+    pub leaked_descriptors: usize,
 }
 
 impl Tally {
@@ -82,7 +85,9 @@ pub fn compare(
     let mut steer_from = usize::MAX;
     loop {
         let role = Role::Replay { script: script.clone(), steer_from };
+        let descriptors = open_descriptors();
         let replayed = session::run(subject, &profile, role);
+        tally.leaked_descriptors += open_descriptors().saturating_sub(descriptors);
         let mut agreed = replayed.trace;
         let found = agreed.pop_if(|_| replayed.departed);
         let at = agreed.len();

@@ -167,9 +167,16 @@ pub fn readable(fd: RawFd, patience: Duration) -> bool {
     c!(libc::poll(&mut poll, 1, patience.as_millis() as c_int)) == 1
 }
 
-/// The process's timerfds that are set for the future. A loop opens its descriptors from `first` up.
-pub fn armed_timers(first: RawFd) -> Vec<(c_int, Armed)> {
-    let mut timers: Vec<_> = (first..first + 32).filter_map(armed).collect();
+pub fn open_descriptors() -> usize {
+    std::fs::read_dir("/proc/self/fd").unwrap().count()
+}
+
+/// The timerfds that `epoll` watches and that are set for the future.
+pub fn armed_timers(epoll: RawFd) -> Vec<(c_int, Armed)> {
+    let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{epoll}")).unwrap();
+    let watched =
+        info.lines().filter_map(|line| line.strip_prefix("tfd:")?.split_whitespace().next());
+    let mut timers: Vec<_> = watched.filter_map(|fd| armed(fd.parse().unwrap())).collect();
     timers.sort_by_key(|(clock, _)| *clock);
     timers
 }

@@ -45,7 +45,7 @@ fn setting(name: &str, default: u64) -> u64 {
         .map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
-fn assert_agree(reference: Library, subject: Library, default_count: u64) {
+fn assert_agree(reference: Library, subject: Library, default_count: u64) -> Tally {
     let (first, count) = (setting("SDEV_SEED", 0), setting("SDEV_SEQUENCES", default_count));
     let mut tally = Tally::default();
     for seed in (0..count).map(|offset| first.wrapping_add(offset)) {
@@ -55,6 +55,8 @@ fn assert_agree(reference: Library, subject: Library, default_count: u64) {
     }
     support::report(&format!("{tally:?}"));
     assert!(count < 100 || tally.complete > count * 9 / 10, "too few sequences ran to their end");
+    assert!(count < 100 || tally.armed_timers > count, "too few armed timers were seen");
+    tally
 }
 
 fn assert_caught(mutant: fn() -> Library, is_the_fault: fn(&Difference) -> bool) {
@@ -74,12 +76,14 @@ fn another_callback_ran(difference: &Difference) -> bool {
 
 #[test]
 fn sdev_agrees_with_libsystemd() {
-    with_libsystemd(|systemd| assert_agree(systemd, Library::sdev(), 2000));
+    with_libsystemd(|systemd| {
+        assert_eq!(assert_agree(systemd, Library::sdev(), 2000).leaked_descriptors, 0);
+    });
 }
 
 #[test]
 fn libsystemd_agrees_with_itself() {
-    with_libsystemd(|systemd| assert_agree(systemd, systemd, 300));
+    with_libsystemd(|systemd| _ = assert_agree(systemd, systemd, 300));
 }
 
 #[test]
