@@ -118,7 +118,10 @@ impl Reactor {
     #[inline(always)]
     fn call(&self, node: &AnyNode, callback: &mut Callback) -> io::Result<()> {
         // A run queue times each of its tasks instead.
-        let threshold = self.stall_threshold.get().filter(|_| node.header.class != Class::Tasks);
+        let threshold = self
+            .stall_threshold
+            .get()
+            .filter(|_| !matches!(node.header.class, Class::Tasks | Class::Chores));
         let timing = threshold.map(|threshold| (threshold, Clock::Monotonic.kernel_now()));
         let result = self.guard(callback);
         if let Some((threshold, start)) = timing {

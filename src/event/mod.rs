@@ -38,7 +38,7 @@ pub(crate) mod kind;
 mod limit;
 mod look;
 mod lookout;
-mod node;
+pub(crate) mod node;
 pub(crate) mod notify;
 mod phases;
 mod poller;

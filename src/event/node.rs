@@ -27,6 +27,9 @@ pub(crate) enum Class {
     Exit,
     /// A run queue of the executor.
     Tasks,
+    /// The run queue of sdev's own tasks. It goes first once it is pending, but the loop takes no
+    /// extra looks on its account.
+    Chores,
     /// Never queued: served as soon as the kernel reports it, so that nothing can starve it.
     Eager,
 }

@@ -305,7 +305,7 @@ impl Reactor {
     }
 
     fn count_priority(&self, header: &Header, present: bool) {
-        if matches!(header.class, Class::Exit | Class::Eager) {
+        if matches!(header.class, Class::Exit | Class::Eager | Class::Chores) {
             return;
         }
         let mut priorities = self.priorities.borrow_mut();
@@ -362,7 +362,8 @@ impl Reactor {
 }
 
 fn keeps_busy(header: &Header) -> bool {
-    header.is_enabled() && matches!(header.class, Class::Event | Class::Defer | Class::Tasks)
+    header.is_enabled()
+        && matches!(header.class, Class::Event | Class::Defer | Class::Tasks | Class::Chores)
 }
 
 fn prepare_key(header: &Header) -> Option<(u64, Priority, u64, u32)> {

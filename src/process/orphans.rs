@@ -1,6 +1,6 @@
 //! Reaps the children whose `Child` was dropped while they ran.
 //!
-//! Each gets a task of the most urgent priority. One that has no running loop at hand, or outlives
+//! Each gets a task that nothing can starve. One that has no running loop at hand, or outlives
 //! its loop, is a *stray* until any loop of the process takes it in.
 
 use std::future::poll_fn;
@@ -8,9 +8,9 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use super::pidfd::Pidfd;
+use crate::task;
 use crate::task::executor::Executor;
 use crate::task::inbox::{lock, run_everywhere};
-use crate::{Priority, task};
 
 static STRAYS: Mutex<Vec<Pidfd>> = Mutex::new(Vec::new());
 
@@ -35,8 +35,7 @@ fn is_settled(pidfd: &Pidfd) -> bool {
 
 fn adopt(pidfd: Pidfd) {
     let mut orphan = Orphan(Some(pidfd));
-    let builder = task::Builder::new().name("reap a dropped child").priority(Priority::FIRST);
-    drop(builder.spawn(async move { orphan.reap().await }));
+    drop(task::Builder::chore("reap a dropped child").spawn(async move { orphan.reap().await }));
 }
 
 impl Orphan {

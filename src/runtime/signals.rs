@@ -8,7 +8,7 @@ use crate::error::Doing;
 use crate::event::Loop;
 use crate::signal::{self, Signal, Signals};
 use crate::sys::catch::StopRequest;
-use crate::{Priority, task};
+use crate::task;
 
 /// Starts the task that begins the shutdown on `TERM` or `INT`.
 pub(super) fn shut_down_on_signal(event_loop: Loop, ends_process: bool) -> io::Result<()> {
@@ -24,8 +24,7 @@ pub(super) fn shut_down_on_signal(event_loop: Loop, ends_process: bool) -> io::R
         // A second signal must end the process also while exit sources and destructors run.
         mem::take(&mut requests).into_iter().for_each(mem::forget);
     }
-    let builder = task::Builder::new().name("shut down on a signal").priority(Priority::FIRST);
-    drop(builder.spawn(async move {
+    drop(task::Builder::chore("shut down on a signal").spawn(async move {
         let _requests = requests;
         // Goes on after the first, since only a listener collects a signal that is blocked.
         loop {

@@ -4,6 +4,7 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
 use std::mem::ManuallyDrop;
+use std::ptr;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ use super::model::thread_local;
 use super::{JoinError, budget};
 use crate::Priority;
 use crate::event::kind::tasks::Tasks;
+use crate::event::node::Class;
 use crate::event::{Clock, RateLimit, Source};
 use crate::sys::fork::Process;
 
@@ -26,9 +28,12 @@ thread_local! {
         const { ManuallyDrop::new(Cell::new(None)) };
 }
 
-/// The queues that tasks share, by priority.
+/// The queues that tasks share.
 #[derive(Default)]
-pub(super) struct Queues(RefCell<BTreeMap<Priority, Weak<RunQueue>>>);
+pub(super) struct Queues {
+    by_priority: RefCell<BTreeMap<Priority, Weak<RunQueue>>>,
+    chores: RefCell<Weak<RunQueue>>,
+}
 
 /// Lives for as long as a task belongs to it, and holds the executor meanwhile.
 pub(super) struct RunQueue {
@@ -66,11 +71,33 @@ impl RunQueue {
         priority: Priority,
         rate_limit: Option<RateLimit>,
     ) -> io::Result<Rc<Self>> {
-        let shared = &executor.queues.0;
+        let shared = &executor.queues.by_priority;
         let found = shared.borrow().get(&priority).and_then(Weak::upgrade);
         if let Some(queue) = found.filter(|_| rate_limit.is_none()) {
             return Ok(queue);
         }
+        let queue = Self::make(executor, Class::Tasks, priority, rate_limit)?;
+        if rate_limit.is_none() {
+            shared.borrow_mut().insert(priority, Rc::downgrade(&queue));
+        }
+        Ok(queue)
+    }
+
+    pub(super) fn for_chores(executor: &Rc<Executor>) -> io::Result<Rc<Self>> {
+        if let Some(queue) = executor.queues.chores.borrow().upgrade() {
+            return Ok(queue);
+        }
+        let queue = Self::make(executor, Class::Chores, Priority::FIRST, None)?;
+        executor.queues.chores.replace(Rc::downgrade(&queue));
+        Ok(queue)
+    }
+
+    fn make(
+        executor: &Rc<Executor>,
+        class: Class,
+        priority: Priority,
+        rate_limit: Option<RateLimit>,
+    ) -> io::Result<Rc<Self>> {
         let owner = Process::current()?;
         executor.hold();
         let queue = Rc::new(Self {
@@ -84,12 +111,12 @@ impl RunQueue {
             executor: Rc::clone(executor),
         });
         let weak = Rc::downgrade(&queue);
-        let source =
-            executor.event_loop.add_tasks(move || drop(weak.upgrade().inspect(Self::run)))?;
+        let source = executor
+            .event_loop
+            .add_tasks(class, move || drop(weak.upgrade().inspect(Self::run)))?;
         source.set_priority(priority)?;
-        match rate_limit {
-            Some(_) => source.set_rate_limit(rate_limit)?,
-            None => drop(shared.borrow_mut().insert(priority, Rc::downgrade(&queue))),
+        if rate_limit.is_some() {
+            source.set_rate_limit(rate_limit)?;
         }
         let _ = queue.source.set(source);
         Ok(queue)
@@ -167,9 +194,11 @@ fn take_timed_turn(task: &TaskRef, threshold: Option<Duration>) {
 
 impl Drop for RunQueue {
     fn drop(&mut self) {
-        if self.rate_limit.is_none() {
-            self.executor.queues.0.borrow_mut().remove(&self.priority);
+        let mut shared = self.executor.queues.by_priority.borrow_mut();
+        if shared.get(&self.priority).is_some_and(|queue| ptr::eq(queue.as_ptr(), self)) {
+            shared.remove(&self.priority);
         }
+        drop(shared);
         self.source.take();
         self.executor.release();
     }

@@ -62,6 +62,7 @@ pub struct Builder {
     priority: Option<Priority>,
     name: Option<String>,
     rate_limit: Option<RateLimit>,
+    is_chore: bool,
 }
 
 impl Builder {
@@ -69,6 +70,11 @@ impl Builder {
     #[inline]
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// For sdev's own housekeeping, which nothing may starve and which need not be prompt.
+    pub(crate) fn chore(name: &str) -> Self {
+        Self { is_chore: true, ..Self::new().name(name) }
     }
 
     /// Sets the priority, in place of the spawning task's.
@@ -114,7 +120,11 @@ impl Builder {
 
     fn try_start(self, task: &TaskRef) -> io::Result<()> {
         let priority = self.priority.unwrap_or_else(current_priority);
-        let queue = RunQueue::find_or_make(&Executor::current()?, priority, self.rate_limit)?;
+        let executor = Executor::current()?;
+        let queue = match self.is_chore {
+            true => RunQueue::for_chores(&executor)?,
+            false => RunQueue::find_or_make(&executor, priority, self.rate_limit)?,
+        };
         if !table::insert(task, queue) {
             return Err(io::Error::other("this thread has 2^26 tasks already"));
         }

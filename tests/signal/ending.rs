@@ -1,11 +1,14 @@
 //! Signals and the end of a program.
 
+use std::cell::Cell;
 use std::future::pending;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitCode;
-use std::time::Duration;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use sdev::Priority;
+use sdev::event::Loop;
 use sdev::runtime::{self, Builder, Outcome};
 use sdev::signal::{Signal, Signals};
 use sdev::time::sleep;
@@ -108,6 +111,45 @@ fn term_or_int_shuts_down_in_order() {
                 (Some(0), &b"ready\nflushed\n"[..])
             );
         }
+    });
+}
+
+#[test]
+fn slow_and_urgent_polls_do_not_hold_up_the_shutdown() {
+    isolated(|| {
+        let polls = Rc::new(Cell::new(0));
+        let counted = Rc::clone(&polls);
+        let busy = async move {
+            send(Signal::TERM);
+            loop {
+                counted.set(counted.get() + 1);
+                std::thread::sleep(Duration::from_millis(1));
+                sdev::task::yield_now().await;
+            }
+        };
+        let main =
+            async { sdev::task::Builder::new().priority(Priority::IMPORTANT).spawn(busy).await };
+        let outcome = Builder::new().shutdown_on_signal(true).run(main).unwrap();
+        assert!(matches!(outcome, Outcome::Exited(0)));
+        assert_eq!(polls.get(), 1);
+    });
+}
+
+#[test]
+fn waiting_for_a_signal_to_shut_down_costs_busy_tasks_no_looks_at_the_kernel() {
+    const WORK: Duration = Duration::from_millis(40);
+    isolated(|| {
+        let main = async {
+            let start = Instant::now();
+            while start.elapsed() < WORK {
+                sdev::task::yield_now().await;
+            }
+            Loop::thread_default().unwrap().iteration()
+        };
+        let outcome = Builder::new().shutdown_on_signal(true).run(main).unwrap();
+        // A slice is 200 µs, and 25 µs below something more urgent. A slow machine makes fewer.
+        let most = WORK.as_micros() as u64 / 150;
+        assert!(matches!(outcome, Outcome::Returned(slices) if slices < most), "{outcome:?}");
     });
 }
 

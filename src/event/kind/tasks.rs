@@ -10,8 +10,9 @@ use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
 
 /// For how many microseconds tasks may run before their equals and the kernel get a turn.
 const SLICE: u64 = 200;
-/// How many polls share one reading of the clock, when nothing needs better.
-const STRIDE: u32 = 32;
+/// The most polls that share one reading of the clock, when nothing needs better. A slice works its
+/// way up to that, so slow polls are noticed early.
+const LONGEST_STRIDE: u32 = 32;
 
 pub(crate) struct Tasks(());
 
@@ -29,6 +30,7 @@ pub(crate) struct Slice<'a> {
     reactor: &'a Reactor,
     end: u64,
     stride: u32,
+    longest_stride: u32,
     steps_left: u32,
 }
 
@@ -41,6 +43,7 @@ impl Slice<'_> {
         }
         self.steps_left -= 1;
         self.steps_left == 0 && {
+            self.stride = (self.stride * 2).min(self.longest_stride);
             self.steps_left = self.stride;
             uptime() >= self.end
         }
@@ -48,8 +51,12 @@ impl Slice<'_> {
 }
 
 impl Loop {
-    pub(crate) fn add_tasks(&self, mut run: impl FnMut() + 'static) -> io::Result<Source<Tasks>> {
-        self.add(Tasks(()), Class::Tasks, Mode::On, move |_| {
+    pub(crate) fn add_tasks(
+        &self,
+        class: Class,
+        mut run: impl FnMut() + 'static,
+    ) -> io::Result<Source<Tasks>> {
+        self.add(Tasks(()), class, Mode::On, move |_| {
             run();
             Ok(())
         })
@@ -65,8 +72,9 @@ impl Loop {
         let reactor = &*self.0;
         let outranked = reactor.most_urgent.get() < reactor.running.get();
         let length = if outranked { URGENT_SLICE } else { SLICE };
-        let stride = if outranked || self.has_watchdog() { 1 } else { STRIDE };
-        Slice { reactor, end: reactor.last_look.uptime.get() + length, stride, steps_left: stride }
+        let longest_stride = if outranked || self.has_watchdog() { 1 } else { LONGEST_STRIDE };
+        let end = reactor.last_look.uptime.get() + length;
+        Slice { reactor, end, stride: 1, longest_stride, steps_left: 1 }
     }
 
     /// Ends the current slice.
