@@ -184,6 +184,12 @@ impl Loop {
         self.0.exit_waiters.borrow_mut().insert(waker)
     }
 
+    /// Whether the exit is still to come, and `key` holds this waker.
+    #[inline]
+    pub(crate) fn will_wake_on_exit(&self, key: usize, waker: &Waker) -> bool {
+        self.0.exit_code.get().is_none() && self.0.exit_waiters.borrow()[key].will_wake(waker)
+    }
+
     pub(crate) fn has_exit_wakers(&self) -> bool {
         !self.0.exit_waiters.borrow().is_empty()
     }

@@ -225,14 +225,14 @@ impl Registration {
             return Ok(false);
         }
         let seated = |seat: &Seat| seat.home == executor.home && seat.interest.contains(interest);
-        let mut left = Vec::new();
-        if !state.seats.iter().any(seated) {
-            left = self.reseat(&mut state, &executor, interest)?;
-        }
+        let left = match state.seats.iter().any(seated) {
+            true => None,
+            false => Some(self.reseat(&mut state, &executor, interest)?),
+        };
         let swept = state.waiters[direction as usize].add(waker);
         drop(state);
-        swept.wake();
-        vacate(left);
+        swept.into_iter().for_each(Waiters::wake);
+        left.into_iter().for_each(vacate);
         Ok(true)
     }
 
@@ -284,10 +284,10 @@ impl Listener for Shared {
                 mem::take(&mut state.waiters[direction as usize])
             })
         };
-        let woken =
-            [edge(Direction::Read, self.read_interest), edge(Direction::Write, Events::OUT)];
+        let readers = edge(Direction::Read, self.read_interest);
+        let writers = edge(Direction::Write, Events::OUT);
         drop(state);
-        woken.into_iter().flatten().for_each(Waiters::wake);
+        readers.into_iter().chain(writers).for_each(Waiters::wake);
     }
 
     fn with_fd(&self, visit: &mut dyn FnMut(BorrowedFd<'_>)) {

@@ -25,37 +25,42 @@ impl Waiters {
         self.first.is_none()
     }
 
-    /// Adds a waker. Call `wake` on the result once no lock is held.
+    /// Adds a waker. Wake any result once no lock is held.
     ///
     /// Those who gave up cannot be told from those who wait. So a crowd is woken now and then, and
     /// only those who still wait come back.
     #[inline]
-    pub(crate) fn add(&mut self, waker: &Waker) -> Self {
+    pub(crate) fn add(&mut self, waker: &Waker) -> Option<Self> {
         match &self.first {
             None => self.first = Some(waker.clone()),
             Some(first) if first.will_wake(waker) => {}
             Some(_) => return self.add_another(waker),
         }
-        Self::default()
+        None
     }
 
-    fn add_another(&mut self, waker: &Waker) -> Self {
+    fn add_another(&mut self, waker: &Waker) -> Option<Self> {
         let new = || Box::new(Others { wakers: Vec::new(), since: Instant::now() });
         let others = self.others.get_or_insert_with(new);
         if others.wakers.len() >= CROWD && others.since.elapsed() >= SWEEP_PERIOD {
-            return std::mem::replace(self, Self { first: Some(waker.clone()), others: None });
+            return Some(std::mem::replace(
+                self,
+                Self { first: Some(waker.clone()), others: None },
+            ));
         }
         if !others.wakers.iter().rev().take(CROWD).any(|known| known.will_wake(waker)) {
             others.wakers.push(waker.clone());
         }
-        Self::default()
+        None
     }
 
     #[inline]
     pub(crate) fn wake(self) {
         if let Some(first) = self.first {
             first.wake();
-            self.others.into_iter().flat_map(|others| others.wakers).for_each(Waker::wake);
+            if let Some(others) = self.others {
+                others.wakers.into_iter().for_each(Waker::wake);
+            }
         }
     }
 }

@@ -11,6 +11,8 @@ use crate::io::{Async, Direction};
 
 /// The most slices that the kernel takes in one call.
 pub(super) const MAX_SLICES: usize = libc::UIO_MAXIOV as usize;
+/// Up to this many bytes, copying slices together costs less than having the kernel gather them.
+const MOST_JOINED: usize = 512;
 
 /// Polls a `read` into `room` bytes. Where `short_drains`, one that leaves room has emptied the
 /// socket, so the next waits for an edge without asking the kernel first.
@@ -31,12 +33,26 @@ pub(super) fn poll_read<T>(
 
 pub(super) fn send_vectored(socket: impl AsFd, bufs: &[IoSlice<'_>]) -> io::Result<usize> {
     let bufs = &bufs[..bufs.len().min(MAX_SLICES)];
+    let mut joined = [0; MOST_JOINED];
+    if let Some(joined) = join(bufs, &mut joined) {
+        return Ok(rustix::net::send(socket, joined, SendFlags::NOSIGNAL)?);
+    }
     Ok(rustix::net::sendmsg(
         socket,
         bufs,
         &mut SendAncillaryBuffer::default(),
         SendFlags::NOSIGNAL,
     )?)
+}
+
+/// Copies the slices into `room`, if they fit.
+fn join<'a>(bufs: &[IoSlice<'_>], room: &'a mut [u8]) -> Option<&'a [u8]> {
+    let mut length = 0;
+    for buf in bufs {
+        room[length..].get_mut(..buf.len())?.copy_from_slice(buf);
+        length += buf.len();
+    }
+    Some(&room[..length])
 }
 
 pub(super) fn close(socket: impl AsFd) -> io::Result<()> {

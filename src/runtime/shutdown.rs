@@ -70,6 +70,12 @@ impl Future for Shutdown {
         budget::spend(cx, |cx| {
             let here = Executor::for_waiting(cx.waker())
                 .unwrap_or_else(|error| panic!("cannot await the shutdown: {error}"));
+            if let Some((home, key)) = self.waiting
+                && home == here.home
+                && here.event_loop.will_wake_on_exit(key, cx.waker())
+            {
+                return Poll::Pending;
+            }
             here.hold();
             self.forget_waker();
             if here.event_loop.exit_code().is_none() {

@@ -55,7 +55,7 @@ pub(crate) struct Executor {
 
 impl Executor {
     /// This thread's executor, unless it came through a fork.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn existing() -> Option<Rc<Self>> {
         CURRENT.with(|current| current.borrow().clone()).filter(|it| !it.event_loop.is_inherited())
     }
@@ -76,7 +76,7 @@ impl Executor {
     }
 
     /// `current` for a future that is about to wait, which is futile if no loop can run here.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn for_waiting(waker: &Waker) -> io::Result<Rc<Self>> {
         match Self::existing() {
             Some(it) if !it.closing.get() && it.event_loop.is_in_use() => Ok(it),

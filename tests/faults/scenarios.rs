@@ -128,10 +128,10 @@ pub fn sockets_by_path() -> io::Result<()> {
             Ok((UnixStream::connect(&path).await?, listener.accept().await?.0))
         })
         .await?;
-        let (slices, mut buffer) = ([b"in", b"to"].map(|text| IoSlice::new(text)), [0; 4]);
+        let (slices, mut buffer) = ([IoSlice::new(b"into"); 200], [0; 4]);
         let send = async || (&client).write_vectored(&slices).await;
-        assert_eq!(twice(&[SYS_sendmsg], send).await?, 4);
-        assert_eq!(twice(&[SYS_recvfrom], async || server.peek(&mut [0; 8]).await).await?, 4);
+        assert_eq!(twice(&[SYS_sendmsg], send).await?, 800);
+        assert_eq!(twice(&[SYS_recvfrom], async || server.peek(&mut [0; 8]).await).await?, 8);
         let receive = async || (&server).read_vectored(&mut [IoSliceMut::new(&mut buffer)]).await;
         assert_eq!((twice(&[SYS_readv], receive).await?, &buffer), (4, b"into"));
         Ok(())

@@ -109,6 +109,21 @@ async fn more_slices_than_the_kernel_takes_are_written_and_read_in_parts() {
     }
 }
 
+#[sdev::test]
+async fn vectored_writes_of_every_small_size_arrive_whole() {
+    let bytes: Vec<u8> = (0..=u8::MAX).cycle().take(700).collect();
+    for (mut writer, mut reader) in both_kinds().await {
+        for length in 0..bytes.len() {
+            let (head, body) = bytes[..length].split_at(length / 3);
+            let slices = [head, &[], body].map(IoSlice::new);
+            assert_eq!(writer.write_vectored(&slices).await.unwrap(), length);
+            let mut received = vec![0; length];
+            reader.read_exact(&mut received).await.unwrap();
+            assert_eq!(received, bytes[..length]);
+        }
+    }
+}
+
 #[test]
 fn after_a_short_tcp_read_the_next_waits_without_a_system_call() {
     isolated(|| {
@@ -135,8 +150,10 @@ fn writing_to_a_peer_that_is_gone_raises_no_signal() {
                 drop(peer);
                 while writer.write(b"x").await.is_ok() {}
                 assert_eq!(writer.write(b"x").await.unwrap_err().kind(), ErrorKind::BrokenPipe);
-                let error = writer.write_vectored(&[IoSlice::new(b"x")]).await.unwrap_err();
-                assert_eq!(error.kind(), ErrorKind::BrokenPipe);
+                for bytes in [&[0][..], &[0; 2000]] {
+                    let error = writer.write_vectored(&[IoSlice::new(bytes)]).await.unwrap_err();
+                    assert_eq!(error.kind(), ErrorKind::BrokenPipe);
+                }
             }
         });
     });
