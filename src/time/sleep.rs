@@ -13,11 +13,10 @@ use super::instant::{from_instant, to_instant, translate};
 use crate::error::Doing;
 use crate::event::Loop;
 use crate::event::clock::{micros_up, nanos};
-use crate::event::kind::time::DEFAULT_ACCURACY;
 use crate::task::budget;
 use crate::task::executor::Executor;
 use crate::task::inbox::Home;
-use crate::wheel::{Key, NEVER};
+use crate::wheel::{DEFAULT_ACCURACY, Key, NEVER};
 
 thread_local! {
     /// The program's default accuracy in microseconds, or zero if it has set none.

@@ -79,11 +79,24 @@ impl Index {
     }
 
     /// Makes room for the keys below `keys`.
-    pub(super) fn make_room(&mut self, keys: usize) {
-        if keys > self.links.len() {
-            assert!(keys <= IS_SLOT as usize, "a loop holds at most 2^31 timers on a clock");
-            self.links.resize(keys, Link { time: 0, previous: UNLINKED, next: UNLINKED });
+    #[cold]
+    fn make_room(&mut self, keys: usize) {
+        assert!(keys <= IS_SLOT as usize, "a loop holds at most 2^31 timers on a clock");
+        self.links.resize(keys, Link { time: 0, previous: UNLINKED, next: UNLINKED });
+    }
+
+    #[inline]
+    fn link(&mut self, key: u32) -> &mut Link {
+        if key as usize >= self.links.len() {
+            self.make_room(key as usize + 1);
         }
+        &mut self.links[key as usize]
+    }
+
+    /// The keys with their times, in no order.
+    pub(super) fn entries(&self) -> impl Iterator<Item = (u32, u64)> {
+        let linked = (0..).zip(&self.links).filter(|(_, link)| link.previous != UNLINKED);
+        linked.map(|(key, link)| (key, link.time))
     }
 
     #[cfg(test)]
@@ -98,13 +111,13 @@ impl Index {
     /// A number that the caller may keep with a key while it is not in the index.
     #[inline]
     pub(super) fn scratch(&mut self, key: u32) -> &mut u32 {
-        &mut self.links[key as usize].next
+        &mut self.link(key).next
     }
 
     /// Adds a key that is not in the index.
     #[inline]
     pub(super) fn set(&mut self, key: u32, time: u64) {
-        self.links[key as usize].time = time;
+        self.link(key).time = time;
         let slot = self.slot_for(time);
         self.append(slot, key);
         if self.earliest != UNLINKED && time < self.links[self.earliest as usize].time {
@@ -114,7 +127,7 @@ impl Index {
 
     #[inline]
     pub(super) fn unset(&mut self, key: u32) {
-        let link = &mut self.links[key as usize];
+        let Some(link) = self.links.get_mut(key as usize) else { return };
         let (previous, next) = (link.previous, link.next);
         if previous == UNLINKED {
             return;
@@ -234,7 +247,7 @@ impl Index {
         parent.unfolded |= bit_of(slot);
     }
 
-    #[inline]
+    #[inline(always)]
     fn append(&mut self, slot: Slot, key: u32) {
         let dial = &mut self.dials[dial_of(slot)];
         let ends = &mut self.slots[slot as usize];

@@ -13,6 +13,9 @@ pub(crate) use wake_up::wake_up;
 /// The time that never comes.
 pub(crate) const NEVER: u64 = u64::MAX;
 
+/// The accuracy of most timers: that of a source that chooses none, and of a long sleep.
+pub(crate) const DEFAULT_ACCURACY: u64 = 250_000;
+
 /// Bounds the memory that unfiled changes take, and the time to file them.
 const MOST_CHANGES: usize = 512;
 
@@ -35,6 +38,10 @@ pub(crate) struct Wheel<T> {
     changes: Vec<Change>,
     by_deadline: Index,
     by_window_end: Index,
+    /// Timers of the default accuracy are left out of `by_window_end`. That holds until a timer has
+    /// a wider window, since until then some window ends that long after the earliest deadline or
+    /// sooner, and none of theirs ends sooner.
+    implies_default_ends: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -47,8 +54,13 @@ struct Change {
 
 impl<T> Wheel<T> {
     pub(crate) fn new() -> Self {
-        let (by_deadline, by_window_end) = (Index::new(), Index::new());
-        Self { timers: Slab::new(), changes: Vec::new(), by_deadline, by_window_end }
+        Self {
+            timers: Slab::new(),
+            changes: Vec::new(),
+            by_deadline: Index::new(),
+            by_window_end: Index::new(),
+            implies_default_ends: true,
+        }
     }
 
     /// Adds a timer that is not armed yet.
@@ -95,10 +107,12 @@ impl<T> Wheel<T> {
     }
 
     pub(crate) fn window(&mut self) -> Window {
-        Window {
-            earliest: self.earliest_deadline(),
-            latest: self.by_window_end.earliest().map_or(NEVER, |(_, time)| time),
+        let earliest = self.earliest_deadline();
+        let mut latest = self.by_window_end.earliest().map_or(NEVER, |(_, time)| time);
+        if self.implies_default_ends {
+            latest = latest.min(earliest.saturating_add(DEFAULT_ACCURACY));
         }
+        Window { earliest, latest }
     }
 
     /// Disarms the next timer that is due: by deadline, then in the order they were armed.
@@ -140,22 +154,39 @@ impl<T> Wheel<T> {
 
     #[inline(never)]
     fn file_changes(&mut self) {
-        let Self { changes, by_deadline, by_window_end, .. } = self;
-        let keys = changes.iter().map(|change| change.key.0 as usize + 1).max().unwrap_or(0);
-        by_deadline.make_room(keys);
-        by_window_end.make_room(keys);
+        let mut changes = std::mem::take(&mut self.changes);
         // Each timer remembers the place of its latest change, which is the only one that counts.
-        for (change, place) in changes.iter().zip(0..) {
-            by_deadline.unset(change.key.0);
-            by_window_end.unset(change.key.0);
-            *by_deadline.scratch(change.key.0) = place;
+        for (&Change { key: Key(key), .. }, place) in changes.iter().zip(0..) {
+            self.by_deadline.unset(key);
+            self.by_window_end.unset(key);
+            *self.by_deadline.scratch(key) = place;
         }
-        for (Change { key: Key(key), arms, deadline, accuracy }, place) in
-            changes.drain(..).zip(0..)
-        {
-            if arms && *by_deadline.scratch(key) == place {
-                by_deadline.set(key, deadline);
-                by_window_end.set(key, deadline.saturating_add(accuracy));
+        for (change, place) in changes.drain(..).zip(0..) {
+            if change.arms && *self.by_deadline.scratch(change.key.0) == place {
+                self.file(change);
+            }
+        }
+        self.changes = changes;
+    }
+
+    #[inline]
+    fn file(&mut self, Change { key: Key(key), deadline, accuracy, .. }: Change) {
+        if accuracy > DEFAULT_ACCURACY && self.implies_default_ends {
+            self.file_default_ends();
+        }
+        self.by_deadline.set(key, deadline);
+        if accuracy != DEFAULT_ACCURACY || !self.implies_default_ends {
+            self.by_window_end.set(key, deadline.saturating_add(accuracy));
+        }
+    }
+
+    /// Happens at most once in a wheel's life.
+    #[cold]
+    fn file_default_ends(&mut self) {
+        self.implies_default_ends = false;
+        for (key, deadline) in self.by_deadline.entries() {
+            if !self.by_window_end.contains(key) {
+                self.by_window_end.set(key, deadline.saturating_add(DEFAULT_ACCURACY));
             }
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::{Key, MOST_CHANGES, NEVER, Wheel, Window, wake_up};
+use super::{DEFAULT_ACCURACY, Key, MOST_CHANGES, NEVER, Wheel, Window, wake_up};
 
 /// Timers as `(deadline, order of arming) -> (key, end of window)`.
 #[derive(Default)]
@@ -64,7 +64,9 @@ fn compare(seed: u64, mut now: u64) {
     let phase = rng.u64(..60_000_000);
     let reach = *rng.choice(&[3, 12, 26, 64]).unwrap();
     let (mut wheel, mut list, mut keys) = (Wheel::new(), SortedList::default(), Vec::new());
-    for _ in 0..600 {
+    // The first window that is wider than the default changes how the wheel keeps the others.
+    let wide_from = rng.u32(..900);
+    for step in 0..600 {
         match rng.u8(..16) {
             0..=9 => {
                 if keys.is_empty() || rng.u8(..3) != 0 {
@@ -76,7 +78,13 @@ fn compare(seed: u64, mut now: u64) {
                     1 => NEVER,
                     _ => now.saturating_add(span(&mut rng, reach)),
                 };
-                let accuracy = if rng.u8(..20) == 0 { NEVER } else { span(&mut rng, 27) };
+                let accuracy = match rng.u8(..20) {
+                    0 => NEVER,
+                    1..10 => DEFAULT_ACCURACY,
+                    _ => span(&mut rng, 27),
+                };
+                let accuracy =
+                    if step < wide_from { accuracy.min(DEFAULT_ACCURACY) } else { accuracy };
                 wheel.arm(key, deadline, accuracy);
                 list.arm(key, deadline, accuracy);
             }

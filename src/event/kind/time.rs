@@ -9,7 +9,7 @@ use crate::event::node::{Behaviour, Class, Header};
 use crate::event::reactor::Reactor;
 use crate::event::timers::Due;
 use crate::event::{Clock, Limitable, Loop, Mode, Ordinary, Source};
-use crate::wheel::Key;
+use crate::wheel::{DEFAULT_ACCURACY, Key};
 
 /// The kind of source that [`Loop::add_time`] makes.
 pub struct Time {
@@ -21,9 +21,6 @@ pub struct Time {
 
 impl Ordinary for Time {}
 impl Limitable for Time {}
-
-/// The accuracy that zero stands for, in microseconds.
-pub(crate) const DEFAULT_ACCURACY: u64 = 250_000;
 
 fn accuracy_micros(accuracy: Duration) -> u64 {
     if accuracy.is_zero() { DEFAULT_ACCURACY } else { micros_up(accuracy) }
