@@ -78,19 +78,13 @@ impl Index {
         index
     }
 
-    /// Makes room for the keys below `keys`.
-    #[cold]
-    fn make_room(&mut self, keys: usize) {
-        assert!(keys <= IS_SLOT as usize, "a loop holds at most 2^31 timers on a clock");
-        self.links.resize(keys, Link { time: 0, previous: UNLINKED, next: UNLINKED });
-    }
-
     #[inline]
-    fn link(&mut self, key: u32) -> &mut Link {
+    pub(super) fn make_room(&mut self, key: u32) {
         if key as usize >= self.links.len() {
-            self.make_room(key as usize + 1);
+            assert!(key < IS_SLOT, "a loop holds at most 2^31 timers on a clock");
+            let unlinked = Link { time: 0, previous: UNLINKED, next: UNLINKED };
+            self.links.resize(key as usize + 1, unlinked);
         }
-        &mut self.links[key as usize]
     }
 
     /// The keys with their times, in no order.
@@ -111,13 +105,13 @@ impl Index {
     /// A number that the caller may keep with a key while it is not in the index.
     #[inline]
     pub(super) fn scratch(&mut self, key: u32) -> &mut u32 {
-        &mut self.link(key).next
+        &mut self.links[key as usize].next
     }
 
     /// Adds a key that is not in the index.
     #[inline]
     pub(super) fn set(&mut self, key: u32, time: u64) {
-        self.link(key).time = time;
+        self.links[key as usize].time = time;
         let slot = self.slot_for(time);
         self.append(slot, key);
         if self.earliest != UNLINKED && time < self.links[self.earliest as usize].time {
@@ -127,7 +121,11 @@ impl Index {
 
     #[inline]
     pub(super) fn unset(&mut self, key: u32) {
-        let Some(link) = self.links.get_mut(key as usize) else { return };
+        // An empty index need not fetch the link.
+        if !self.is_occupied(ROOT) {
+            return;
+        }
+        let link = &mut self.links[key as usize];
         let (previous, next) = (link.previous, link.next);
         if previous == UNLINKED {
             return;

@@ -157,8 +157,10 @@ impl<T> Wheel<T> {
         let mut changes = std::mem::take(&mut self.changes);
         // Each timer remembers the place of its latest change, which is the only one that counts.
         for (&Change { key: Key(key), .. }, place) in changes.iter().zip(0..) {
-            self.by_deadline.unset(key);
-            self.by_window_end.unset(key);
+            for index in [&mut self.by_deadline, &mut self.by_window_end] {
+                index.make_room(key);
+                index.unset(key);
+            }
             *self.by_deadline.scratch(key) = place;
         }
         for (change, place) in changes.drain(..).zip(0..) {
