@@ -8,8 +8,9 @@ use crate::event::node::{Behaviour, Class};
 use crate::event::reactor::Reactor;
 use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
 
-/// For how many microseconds tasks may run before their equals and the kernel get a turn.
-const SLICE: u64 = 200;
+/// For how many microseconds tasks may run before their equals and the kernel get a turn. loom
+/// replays schedules, so there nothing may depend on the clock.
+const SLICE: u64 = if cfg!(loom) { u32::MAX as u64 } else { 200 };
 /// The most polls that share one reading of the clock, when nothing needs better. A slice works its
 /// way up to that, so slow polls are noticed early.
 const LONGEST_STRIDE: u32 = 32;
