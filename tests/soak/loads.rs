@@ -87,9 +87,12 @@ impl Network {
     pub async fn connect(connections: u64, totals: &Rc<Totals>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (address, totals) = (listener.local_addr().unwrap(), Rc::clone(totals));
-        let server = spawn(async move {
+        // There are more clients than the kernel queues. On a slow machine, a server that waited for
+        // its turn among all the timers would leave that queue full until some of them gave up.
+        let server = Builder::new().priority(Priority::IMPORTANT).spawn(async move {
             loop {
-                spawn(echo(listener.accept().await.unwrap().0, Rc::clone(&totals)));
+                let stream = listener.accept().await.unwrap().0;
+                Builder::new().priority(Priority::NORMAL).spawn(echo(stream, Rc::clone(&totals)));
             }
         });
         let mut streams = Vec::new();
