@@ -180,8 +180,9 @@ fn pressure_from_the_manager() {
 
 #[test]
 fn pressure_from_the_kernel() {
-    let is_there = || std::fs::read("/proc/pressure/cpu").map(drop);
-    sweep_in(is_there, services::pressure_from_the_kernel, &[SYS_fstatfs, SYS_write]);
+    // The file of a control group is open only to its owner.
+    let is_open = || sdev::pressure::Monitor::new(sdev::pressure::Resource::Cpu).map(drop);
+    sweep_in(is_open, services::pressure_from_the_kernel, &[SYS_fstatfs, SYS_write]);
 }
 
 #[test]
