@@ -49,12 +49,17 @@ impl LastLook {
     /// A look reads only the monotonic clock. The others follow from how far it has moved since.
     fn work_out(&self, clock: Clock) -> u64 {
         if clock == Clock::Monotonic {
-            self.woke.set(clock.now());
-            return micros_down(self.woke.get());
+            return self.read_monotonic();
         }
         self.time(Clock::Monotonic);
         let elapsed = Clock::Monotonic.now().saturating_sub(self.woke.get());
         micros_down(clock.now().saturating_sub(elapsed))
+    }
+
+    #[inline]
+    fn read_monotonic(&self) -> u64 {
+        self.woke.set(Clock::Monotonic.now());
+        micros_down(self.woke.get())
     }
 
     #[inline]
@@ -70,8 +75,7 @@ impl LastLook {
     #[inline]
     fn read_clocks(&self) {
         self.forget_times();
-        self.woke.set(Clock::Monotonic.now());
-        let monotonic = micros_down(self.woke.get());
+        let monotonic = self.read_monotonic();
         self.times[Clock::Monotonic.base()].set(monotonic);
         self.uptime.set(if clock::is_paused() { clock::uptime() } else { monotonic });
     }
