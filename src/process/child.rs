@@ -136,9 +136,9 @@ impl Child {
     /// `EPERM` if the child has become another user's.
     #[doc(alias = "start_kill")]
     pub fn kill(&self) -> io::Result<()> {
-        match self.signal(Signal::KILL) {
-            Err(error) if Errno::from_io_error(&error) == Some(Errno::SRCH) => Ok(()),
-            result => result,
+        match &self.state {
+            State::Unreaped(pidfd) => pidfd.kill(),
+            State::Reaped(_) => Ok(()),
         }
     }
 
@@ -255,8 +255,7 @@ impl Drop for Child {
         };
         if self.kill_on_drop
             && !pidfd.is_inherited()
-            && let Err(error) = pidfd.signal(Signal::KILL)
-            && Errno::from_io_error(&error) != Some(Errno::SRCH)
+            && let Err(error) = pidfd.kill()
         {
             log::warn!("cannot kill child {} on drop: {error}", self.pid);
         }

@@ -47,6 +47,14 @@ impl Pidfd {
         send_signal(self.fd.as_fd(), signal, None, 0)
     }
 
+    /// Succeeds also if the child is gone already.
+    pub(super) fn kill(&self) -> io::Result<()> {
+        match self.signal(Signal::KILL) {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::SRCH) => Ok(()),
+            result => result,
+        }
+    }
+
     /// Reaps the child if it has ended.
     pub(super) fn try_reap(&self) -> io::Result<Option<Ending>> {
         if self.is_inherited() {
