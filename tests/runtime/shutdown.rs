@@ -22,16 +22,20 @@ fn paused() -> Builder {
     Builder::new().start_paused(true)
 }
 
+fn add_exit_source(trail: &Trail<&'static str>) {
+    let trail = trail.clone();
+    let source = Loop::thread_default().unwrap().add_exit(move |_| {
+        trail.push("exit source");
+        Ok(())
+    });
+    source.unwrap().detach();
+}
+
 #[test]
 fn hooks_run_by_priority_then_tasks_are_dropped_then_exit_sources_run() {
     let trail = Trail::new();
     let outcome = paused().run(async {
-        let inside = trail.clone();
-        let source = Loop::thread_default().unwrap().add_exit(move |_| {
-            inside.push("exit source");
-            Ok(())
-        });
-        source.unwrap().detach();
+        add_exit_source(&trail);
         spawn(holding(trail.when_dropped("task dropped")));
         let notified = trail.when_polled("task notified");
         spawn(async {
@@ -256,12 +260,7 @@ fn process_exit_in_a_task_drops_no_hook() {
 fn a_panic_in_the_drop_of_a_skipped_hook_does_not_skip_the_exit_sources() {
     let (trail, logs) = (Trail::new(), support::capture_logs());
     let outcome = paused().run(async {
-        let inside = trail.clone();
-        let source = Loop::thread_default().unwrap().add_exit(move |_| {
-            inside.push("exit source");
-            Ok(())
-        });
-        source.unwrap().detach();
+        add_exit_source(&trail);
         runtime::on_exit(Priority::NORMAL, pending());
         runtime::on_exit(Priority::IDLE, holding(support::on_drop(|| panic!("skipped"))));
     });
