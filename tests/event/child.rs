@@ -13,7 +13,7 @@ use sdev::event::{Child, ChildEvents, ChildInfo, Events, Loop, Mode, Source};
 use sdev::signal::Signal;
 
 use crate::fixtures::*;
-use crate::support::{self, children, cpu_time, fork, isolated, single_threaded, zombies};
+use crate::support::{self, block, children, cpu_time, fork, isolated, single_threaded, zombies};
 
 const EXITED: ChildEvents = ChildEvents::EXITED;
 

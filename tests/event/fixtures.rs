@@ -86,16 +86,6 @@ pub fn raise(signal: Signal) {
     assert_eq!(unsafe { libc::raise(signal.number()) }, 0);
 }
 
-/// Blocks `signal` in the calling thread.
-pub fn block(signal: Signal) {
-    // SAFETY: all zeros is the empty set.
-    let mut set = unsafe { std::mem::zeroed() };
-    // SAFETY: the set is initialised.
-    unsafe { libc::sigaddset(&raw mut set, signal.number()) };
-    // SAFETY: the set is initialised, and the earlier mask is not asked for.
-    unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, &raw const set, std::ptr::null_mut()) };
-}
-
 /// A descriptor that is readable from `ring` until `hush`.
 #[derive(Clone)]
 pub struct Bell(Rc<OwnedFd>);

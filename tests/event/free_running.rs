@@ -16,7 +16,7 @@ use sdev::io::Async;
 use sdev::signal::Signal;
 
 use crate::fixtures::*;
-use crate::support::{cpu_time, isolated, single_threaded, spare_descriptors};
+use crate::support::{block, cpu_time, isolated, single_threaded, spare_descriptors};
 
 const SEEDS: u64 = 40;
 const PRIORITIES: [i64; 5] = [-20, -10, 0, 10, 20];

@@ -8,7 +8,7 @@ use sdev::event::{Events, Limitable, Loop, Mode, RateLimit, Source};
 use sdev::signal::Signal;
 
 use crate::fixtures::*;
-use crate::support::isolated;
+use crate::support::{block, isolated};
 
 const WINDOW: Duration = ms(40);
 

@@ -6,7 +6,7 @@ use sdev::event::{Mode, RateLimit, Source};
 use sdev::signal::Signal;
 
 use crate::fixtures::*;
-use crate::support::{isolated, open_descriptors};
+use crate::support::{block, isolated, open_descriptors};
 
 pub fn is_blocked(signal: Signal) -> bool {
     let status = std::fs::read_to_string("/proc/thread-self/status").unwrap();

@@ -10,8 +10,8 @@ use sdev::process::Command;
 use sdev::signal::{Signal, Signals, ctrl_c};
 use sdev::time::{sleep, timeout};
 
-use crate::support::{self, fork, isolated, single_threaded};
-use crate::{block, next, queue, realtime, send, send_to};
+use crate::support::{self, block, fork, isolated, single_threaded};
+use crate::{next, queue, realtime, send, send_to};
 
 /// Runs `body` twice: with `signals` going to the handler, and with them blocked.
 fn blocked_or_not(signals: &[Signal], body: impl Fn()) {

@@ -13,8 +13,8 @@ use sdev::runtime::{self, Builder, Outcome};
 use sdev::signal::{Signal, Signals};
 use sdev::time::sleep;
 
-use crate::support::{self, fork, isolated};
-use crate::{block, send, send_to};
+use crate::support::{self, block, fork, isolated};
+use crate::{send, send_to};
 
 #[test]
 fn a_signal_that_comes_with_or_after_the_last_does_not_replace_mains_code() {

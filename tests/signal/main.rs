@@ -8,7 +8,7 @@ mod disposition;
 mod ending;
 mod faults;
 
-use std::{mem, ptr};
+use std::ptr;
 
 use sdev::signal::{Signal, SignalInfo, Signals};
 
@@ -28,16 +28,6 @@ fn queue(signal: Signal, value: usize) {
     let pid = std::process::id().cast_signed();
     // SAFETY: the pointer is only carried along.
     assert_eq!(unsafe { libc::sigqueue(pid, signal.number(), value) }, 0);
-}
-
-/// Blocks `signal` in the calling thread.
-fn block(signal: Signal) {
-    // SAFETY: all zeros is the empty set.
-    let mut set = unsafe { mem::zeroed() };
-    // SAFETY: the set is initialised.
-    unsafe { libc::sigaddset(&raw mut set, signal.number()) };
-    // SAFETY: the set is initialised, and the earlier mask is not asked for.
-    unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, &raw const set, ptr::null_mut()) };
 }
 
 fn realtime() -> Signal {

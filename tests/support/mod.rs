@@ -16,7 +16,7 @@ mod usage;
 
 use std::io::Write;
 
-pub use dispositions::ignore_signal;
+pub use dispositions::{block, ignore_signal};
 pub use examples::example;
 pub use faults::{
     DescriptorLimit, LOAD_CALL_NUMBER, fail_system_call, filter_instruction, install_filter,
