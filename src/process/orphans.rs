@@ -4,15 +4,16 @@
 //! its loop, is a *stray* until any loop of the process takes it in.
 
 use std::future::poll_fn;
-use std::sync::Mutex;
+use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use super::pidfd::Pidfd;
+use crate::sys::fork::PerProcess;
 use crate::task;
 use crate::task::executor::Executor;
 use crate::task::inbox::{lock, run_everywhere};
 
-static STRAYS: Mutex<Vec<Pidfd>> = Mutex::new(Vec::new());
+static STRAYS: PerProcess<Mutex<Vec<Pidfd>>> = PerProcess::new();
 
 /// Becomes a stray if it is dropped before it is reaped.
 struct Orphan(Option<Pidfd>);
@@ -60,9 +61,13 @@ impl Drop for Orphan {
     }
 }
 
+fn lock_strays() -> MutexGuard<'static, Vec<Pidfd>> {
+    lock(STRAYS.get().expect("forks are watched since the first pidfd was opened"))
+}
+
 fn add_stray(mut pidfd: Pidfd) {
     pidfd.leave_loop();
-    let mut strays = lock(&STRAYS);
+    let mut strays = lock_strays();
     // Keeps the list short, at a constant cost per child, in a process that runs no loop.
     if strays.len().is_power_of_two() {
         strays.retain(|stray| !is_settled(stray));
@@ -72,7 +77,7 @@ fn add_stray(mut pidfd: Pidfd) {
     drop(strays);
     if is_first {
         run_everywhere(|_| {
-            let strays = std::mem::take(&mut *lock(&STRAYS));
+            let strays = std::mem::take(&mut *lock_strays());
             strays.into_iter().for_each(adopt);
         });
     }

@@ -15,21 +15,22 @@ use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, SocketAd
 use super::backlog::{Message, Topic, enqueue};
 use crate::error::Doing;
 use crate::event::{Events, Io, Loop, Source, notify};
-use crate::sys::fork::Process;
+use crate::sys::fork::PerProcess;
 use crate::task::inbox::{Home, lock};
 
 /// How long a runtime that ends waits for a manager that does not read.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-static OUTBOX: Mutex<Outbox> = Mutex::new(Outbox::new(None));
+/// What a fork copies is the parent's to send, and a daemon may close its descriptors.
+static OUTBOX: PerProcess<Mutex<Outbox>> = PerProcess::new();
 
 thread_local! {
     /// Waits for room while there is a backlog, and keeps its loop alive until then.
     static FLUSHER: RefCell<Option<Source<Io>>> = const { RefCell::new(None) };
 }
 
+#[derive(Default)]
 struct Outbox {
-    process: Option<Process>,
     manager: Option<Manager>,
     backlog: VecDeque<Message>,
     /// The oldest one sends the backlog, since a thread that notifies may never run a loop.
@@ -61,18 +62,8 @@ impl Manager {
 }
 
 impl Outbox {
-    const fn new(process: Option<Process>) -> Self {
-        Self { process, manager: None, backlog: VecDeque::new(), runtimes: Vec::new() }
-    }
-
     fn lock() -> io::Result<MutexGuard<'static, Self>> {
-        let process = Some(Process::current()?);
-        let mut outbox = lock(&OUTBOX);
-        if outbox.process != process {
-            // What a fork copied is the parent's to send. A daemon may have closed the descriptors.
-            std::mem::forget(std::mem::replace(&mut *outbox, Self::new(process)));
-        }
-        Ok(outbox)
+        OUTBOX.get().map(lock)
     }
 
     fn open(&mut self, address: SocketAddrUnix) -> io::Result<()> {

@@ -16,7 +16,7 @@ use super::{Signal, SignalInfo};
 use crate::error::Doing;
 use crate::io::Async;
 use crate::sys::catch;
-use crate::sys::fork::Process;
+use crate::sys::fork::{PerProcess, Process};
 use crate::sys::signal::{SignalFd, SignalSet};
 use crate::task::budget;
 use crate::task::inbox::lock;
@@ -127,8 +127,8 @@ impl Signals {
 
 /// Records one blocked signal, if there is any. The rest wait in the kernel, which has more room.
 fn collect(blocked: &SignalFd) -> io::Result<bool> {
-    static IN_ORDER: Mutex<()> = Mutex::new(());
-    let _in_order = lock(&IN_ORDER);
+    static IN_ORDER: PerProcess<Mutex<()>> = PerProcess::new();
+    let _in_order = lock(IN_ORDER.get()?);
     Ok(blocked.read().doing("read a signalfd")?.inspect(catch::record).is_some())
 }
 

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rustix::event::EventfdFlags;
@@ -44,18 +46,16 @@ pub(super) struct Inbox {
     bell: OwnedFd,
 }
 
-/// What a new executor starts from. It is locked before `INBOXES`.
+#[derive(Default)]
 struct Directory {
-    next: NonZeroU64,
+    inboxes: BTreeMap<Tag, Arc<Inbox>>,
     /// The errand that each new executor finds in its mail.
     standing_errand: Option<fn(&Executor)>,
 }
 
-static DIRECTORY: Mutex<Directory> =
-    Mutex::new(Directory { next: NonZeroU64::MIN, standing_errand: None });
-
-/// Every wake from another thread locks this, so a fork may well copy it locked.
-static INBOXES: PerProcess<Mutex<BTreeMap<Tag, Arc<Inbox>>>> = PerProcess::new();
+static DIRECTORY: PerProcess<Mutex<Directory>> = PerProcess::new();
+/// A forked child counts on from here, since it still holds its parent's wakers and handles.
+static HOMES_GIVEN: AtomicU64 = AtomicU64::new(0);
 
 /// Locks a mutex under which no users' code runs, so that a poisoning leaves nothing half done.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -74,7 +74,7 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 fn find(tag: Tag) -> Option<Arc<Inbox>> {
-    lock(INBOXES.get().ok()?).get(&tag).cloned()
+    lock(DIRECTORY.get().ok()?).inboxes.get(&tag).cloned()
 }
 
 #[cold]
@@ -91,10 +91,9 @@ pub(super) fn send_wake(id: TaskId) {
 /// Runs `errand` on every executor, and on each that starts before the next call.
 #[cold]
 pub(crate) fn run_everywhere(errand: fn(&Executor)) {
-    let mut directory = lock(&DIRECTORY);
+    let Ok(mut directory) = DIRECTORY.get().map(lock) else { return };
     directory.standing_errand = Some(errand);
-    let Ok(inboxes) = INBOXES.get() else { return };
-    let inboxes: Vec<_> = lock(inboxes).values().cloned().collect();
+    let inboxes: Vec<_> = directory.inboxes.values().cloned().collect();
     drop(directory);
     for inbox in inboxes {
         inbox.post(|mail| mail.errands.push(Box::new(errand)));
@@ -138,15 +137,13 @@ impl Inbox {
     pub(super) fn open() -> io::Result<Arc<Self>> {
         let bell = rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         let owner = Process::current()?;
-        let mut directory = lock(&DIRECTORY);
-        let mut inboxes = lock(INBOXES.get()?);
-        if inboxes.len() > usize::from(Tag::MAX) {
+        let mut directory = lock(DIRECTORY.get()?);
+        if directory.inboxes.len() > usize::from(Tag::MAX) {
             return Err(io::Error::other("65,536 threads run tasks already"));
         }
         let home = loop {
-            let home = Home(directory.next);
-            directory.next = directory.next.saturating_add(1);
-            if !inboxes.contains_key(&home.tag()) {
+            let home = Home(NonZeroU64::MIN.saturating_add(HOMES_GIVEN.fetch_add(1, Relaxed)));
+            if !directory.inboxes.contains_key(&home.tag()) {
                 break home;
             }
         };
@@ -154,7 +151,7 @@ impl Inbox {
         if let Some(errand) = directory.standing_errand {
             inbox.post(|mail| mail.errands.push(Box::new(errand)));
         }
-        inboxes.insert(home.tag(), Arc::clone(&inbox));
+        directory.inboxes.insert(home.tag(), Arc::clone(&inbox));
         Ok(inbox)
     }
 
@@ -193,8 +190,8 @@ impl Inbox {
     /// Refuses further mail, and gives what was never collected.
     pub(super) fn close(&self) -> Option<Mail> {
         let unread = lock(&self.mail).take()?;
-        if let Ok(inboxes) = INBOXES.get() {
-            lock(inboxes).remove(&self.home.tag());
+        if let Ok(directory) = DIRECTORY.get() {
+            lock(directory).inboxes.remove(&self.home.tag());
         }
         Some(unread)
     }

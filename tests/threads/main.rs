@@ -1,9 +1,10 @@
-//! Work that crosses threads: `spawn_blocking` and `Handle`.
+//! Work that crosses threads: `spawn_blocking`, `Handle`, and forks beside other threads.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod blocking;
+mod forks;
 mod handle;
 
 use sdev::task::{Handle, RemoteJoinHandle};
