@@ -119,7 +119,8 @@ impl Child {
     ///
     /// # Errors
     ///
-    /// `ESRCH` once the child is reaped, and `EPERM` if it has become another user's.
+    /// `ESRCH` once the child is reaped, `EPERM` if it has become another user's, and `ECHILD` in a
+    /// forked copy of the parent.
     #[doc(alias = "sd_event_source_send_child_signal")]
     pub fn signal(&self, signal: Signal) -> io::Result<()> {
         match &self.state {
@@ -133,7 +134,7 @@ impl Child {
     ///
     /// # Errors
     ///
-    /// `EPERM` if the child has become another user's.
+    /// `EPERM` if the child has become another user's, and `ECHILD` in a forked copy of the parent.
     #[doc(alias = "start_kill")]
     pub fn kill(&self) -> io::Result<()> {
         match &self.state {

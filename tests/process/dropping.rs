@@ -5,6 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use sdev::process::{Child, ChildStdin, Command};
+use sdev::signal::Signal;
 use sdev::time::sleep;
 use sdev::{Priority, task};
 
@@ -114,8 +115,11 @@ fn a_forked_copy_does_not_kill_the_child() {
     single_threaded(|| {
         let mut child = Some(sleeper().spawn().unwrap());
         let copy = fork(|| {
-            let error = sdev::block_on(child.take().unwrap().wait()).unwrap_err();
-            assert_eq!(error.raw_os_error(), Some(libc::ECHILD));
+            let mut child = child.take().unwrap();
+            let waited = sdev::block_on(child.wait()).map(drop);
+            for refused in [waited, child.kill(), child.signal(Signal::TERM)] {
+                assert_eq!(refused.unwrap_err().raw_os_error(), Some(libc::ECHILD));
+            }
         });
         let output = copy.wait();
         assert!(output.status.success(), "{output:?}");
