@@ -47,8 +47,8 @@ pub(super) struct Header {
     pub(super) id: Cell<TaskId>,
     /// Where it runs. `None` once it has finished.
     pub(super) queue: Cell<Option<Rc<RunQueue>>>,
-    /// Its successor in the queue, while it is `scheduled`.
-    pub(super) next: Link,
+    /// Its place in the queue, while it is `scheduled`.
+    pub(super) link: Link,
     joiner: Cell<Option<Waker>>,
     pub(super) location: &'static Location<'static>,
     pub(super) polls: Cell<u32>,
@@ -226,7 +226,7 @@ impl<T> Claim<T> {
             vtable: &Task::<F>::VTABLE,
             id: Cell::default(),
             queue: Cell::default(),
-            next: Link::default(),
+            link: Link::default(),
             joiner: Cell::default(),
             location,
             polls: Cell::default(),

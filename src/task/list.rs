@@ -1,5 +1,5 @@
 //! A first-in, first-out list through the tasks' headers.
-#![allow(unsafe_code, reason = "the end of the list is a pointer that holds no reference")]
+#![allow(unsafe_code, reason = "links backwards are pointers that hold no reference")]
 
 use std::cell::Cell;
 use std::mem;
@@ -7,13 +7,17 @@ use std::ptr::NonNull;
 
 use super::cell::TaskRef;
 
-/// A task's place in a list.
+/// A task's place in a list. Both ends are `None` outside one.
 #[derive(Default)]
-pub(super) struct Link(Cell<Option<TaskRef>>);
+pub(super) struct Link {
+    next: Cell<Option<TaskRef>>,
+    /// The link of the task before it, whose `next` is this task.
+    previous: Cell<Option<NonNull<Link>>>,
+}
 
 #[derive(Default)]
 pub(super) struct List {
-    first: Link,
+    first: Cell<Option<TaskRef>>,
     /// The link of the last task, which the list keeps alive through `first`.
     last: Cell<Option<NonNull<Link>>>,
 }
@@ -30,24 +34,45 @@ impl List {
         if task.scheduled.replace(true) {
             return;
         }
-        let end = match self.last.replace(Some(NonNull::from(&task.next))) {
-            // SAFETY: that task is in this list, and tasks never move.
-            Some(last) => unsafe { last.as_ref() },
-            None => &self.first,
-        };
+        let last = self.last.replace(Some(NonNull::from(&task.link)));
+        task.link.previous.set(last);
+        // SAFETY: that task is in this list, and tasks never move.
+        let end = last.map_or(&self.first, |last| &unsafe { last.as_ref() }.next);
         // The end of a list has no successor to drop.
-        mem::forget(end.0.replace(Some(task.clone())));
+        mem::forget(end.replace(Some(task.clone())));
     }
 
     #[inline]
     pub(super) fn pop(&self) -> Option<TaskRef> {
-        let task = self.first.0.take()?;
-        match task.next.0.take() {
+        let task = self.first.take()?;
+        match task.link.next.take() {
             None => self.last.set(None),
-            next => mem::forget(self.first.0.replace(next)),
+            Some(next) => {
+                next.link.previous.set(None);
+                mem::forget(self.first.replace(Some(next)));
+            }
         }
         task.scheduled.set(false);
         Some(task)
+    }
+
+    /// Takes out a task that is in this list.
+    pub(super) fn remove(&self, task: &TaskRef) {
+        let Some(previous) = task.link.previous.get() else {
+            return assert!(self.pop().as_ref() == Some(task), "the task is not in this list");
+        };
+        let next = task.link.next.take();
+        if let Some(next) = &next {
+            next.link.previous.set(Some(previous));
+        } else {
+            let is_ours = self.last.get() == Some(NonNull::from(&task.link));
+            assert!(is_ours, "the task is not in this list");
+            self.last.set(Some(previous));
+        }
+        task.link.previous.set(None);
+        task.scheduled.set(false);
+        // SAFETY: that task is in a list, which keeps it alive, and tasks never move.
+        unsafe { previous.as_ref() }.next.set(next);
     }
 }
 

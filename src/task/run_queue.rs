@@ -131,9 +131,7 @@ impl RunQueue {
     }
 
     pub(super) fn withdraw(&self, task: &TaskRef) {
-        let all = std::iter::from_fn(|| self.ready.pop());
-        let others: Vec<_> = all.filter(|other| other != task).collect();
-        others.iter().for_each(|other| self.ready.push(other));
+        self.ready.remove(task);
     }
 
     #[inline(never)]
