@@ -22,7 +22,7 @@ fn fork_amid<W: FnMut()>(prepare_work: impl Fn() -> W + Sync) {
         prepare_work()();
     };
     let failure = thread::scope(|scope| {
-        scope.spawn(|| {
+        let worker = scope.spawn(|| {
             let mut work = prepare_work();
             work();
             drop(start);
@@ -34,6 +34,7 @@ fn fork_amid<W: FnMut()>(prepare_work: impl Fn() -> W + Sync) {
         let mut children = (0..FORKS).map(|_| fork_in_use(forked).wait());
         let failure = children.find(|child| !child.status.success());
         done.store(true, Ordering::Relaxed);
+        worker.join().unwrap();
         failure
     });
     assert_eq!(failure, None);
