@@ -116,9 +116,9 @@ impl Monitor {
 
     /// [`recv`](Self::recv) for a future that is written by hand.
     pub fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let result = match self.owner.is_current() {
-            true => ready!(self.poll_event(cx)).map_err(|error| explain(self.resource, error)),
-            false => Err(Errno::CHILD.into()),
+        let result = match self.owner.check_current() {
+            Ok(()) => ready!(self.poll_event(cx)).map_err(|error| explain(self.resource, error)),
+            inherited => inherited,
         };
         self.failed |= result.is_err();
         Poll::Ready(result)

@@ -115,7 +115,7 @@ impl Watcher {
     /// watches. The earlier watch then stays.
     pub fn add(&mut self, path: impl AsRef<Path>, events: FileEvents) -> io::Result<()> {
         let path = path.as_ref();
-        self.check_process()?;
+        self.owner.check_current()?;
         let key = self.add_to_kernel(path, events).doing(format_args!("watch {path:?}"))?;
         let path = Arc::<Path>::from(path);
         // The new one comes first, so that an inode that is watched again is never left out.
@@ -198,7 +198,7 @@ impl Watcher {
     /// [`recv`](Self::recv) for a future that is written by hand.
     pub fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Change>> {
         budget::spend(cx, |cx| {
-            self.check_process()?;
+            self.owner.check_current()?;
             loop {
                 if let Some(change) = self.unread.pop_front() {
                     let lost = "file changes were lost: the kernel's inotify queue overflowed";
@@ -238,10 +238,6 @@ impl Watcher {
         for path in ended {
             self.forget(&path);
         }
-    }
-
-    fn check_process(&self) -> io::Result<()> {
-        if self.owner.is_current() { Ok(()) } else { Err(Errno::CHILD.into()) }
     }
 }
 

@@ -125,7 +125,7 @@ impl Reactor {
 
     #[inline]
     pub(super) fn check_process(&self) -> io::Result<()> {
-        if self.is_inherited() { Err(Errno::CHILD.into()) } else { Ok(()) }
+        self.poller.owner.check_current()
     }
 
     #[inline]

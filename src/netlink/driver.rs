@@ -11,8 +11,6 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 use std::{fmt, io, mem};
 
-use rustix::io::Errno;
-
 use super::router::Router;
 use super::socket::{Received, Socket};
 use crate::error::Doing;
@@ -59,10 +57,7 @@ impl Driver {
 
     /// A forked child shares the socket, and would take its parent's messages and memberships.
     pub(super) fn check_process(&self) -> io::Result<()> {
-        if self.owner.is_current() {
-            return Ok(());
-        }
-        Err(Errno::CHILD).doing("use a netlink connection that was opened before a fork")
+        self.owner.check_current().doing("use a netlink connection that was opened before a fork")
     }
 
     pub(super) fn with<T>(&self, action: impl FnOnce(&mut State) -> T) -> T {

@@ -38,17 +38,13 @@ impl Pidfd {
         !self.parent.is_current()
     }
 
-    fn check_parent(&self) -> io::Result<()> {
-        if self.is_inherited() { Err(Errno::CHILD.into()) } else { Ok(()) }
-    }
-
     /// Stops keeping the loop alive that last waited.
     pub(super) fn leave_loop(&mut self) {
         self.registration = None;
     }
 
     pub(super) fn signal(&self, signal: Signal) -> io::Result<()> {
-        self.check_parent()?;
+        self.parent.check_current()?;
         send_signal(self.fd.as_fd(), signal, None, 0)
     }
 
@@ -62,7 +58,7 @@ impl Pidfd {
 
     /// Reaps the child if it has ended.
     pub(super) fn try_reap(&self) -> io::Result<Option<Ending>> {
-        self.check_parent()?;
+        self.parent.check_current()?;
         match wait(self.fd.as_fd(), libc::WEXITED | libc::WNOHANG) {
             Ok(info) => Ok(info.map(|info| Some(info.status()))),
             Err(error) if is_no_child(&error) => Ok(match exit_record(self.fd.as_fd()) {
@@ -76,7 +72,7 @@ impl Pidfd {
 
     /// Waits for edges, since a pidfd is readable all the while that a tracer holds the exit.
     pub(super) fn poll_reap(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Ending>> {
-        self.check_parent()?;
+        self.parent.check_current()?;
         // Registering gives an edge if the child has ended, so asking before that is wasted.
         let mut is_new = self.registration.is_none();
         if is_new {

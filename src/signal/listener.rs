@@ -8,7 +8,6 @@ use std::task::{Context, Poll};
 use std::{fmt, io};
 
 use futures_core::{FusedStream, Stream};
-use rustix::io::Errno;
 
 use super::claim::Claim;
 use super::cursors::Cursors;
@@ -93,9 +92,7 @@ impl Signals {
     /// [`recv`](Self::recv) for a future that is written by hand.
     pub fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<SignalInfo>> {
         budget::spend(cx, |cx| {
-            if !self.owner.is_current() {
-                return Poll::Ready(Err(Errno::CHILD.into()));
-            }
+            self.owner.check_current()?;
             let Self { cursors, doorbell, blocked, .. } = self;
             // A steady supply of other signals must not hide a blocked one.
             self.streak = self.streak.saturating_add(1);

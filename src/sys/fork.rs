@@ -5,6 +5,8 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
+use rustix::io::Errno;
+
 static FORKS: AtomicU32 = AtomicU32::new(0);
 static WATCHING: AtomicBool = AtomicBool::new(false);
 
@@ -32,6 +34,12 @@ impl Process {
     #[inline]
     pub(crate) fn is_current(self) -> bool {
         self.0 == FORKS.load(Relaxed)
+    }
+
+    /// Gives `ECHILD` in a forked descendant of this process.
+    #[inline]
+    pub(crate) fn check_current(self) -> io::Result<()> {
+        if self.is_current() { Ok(()) } else { Err(Errno::CHILD.into()) }
     }
 }
 

@@ -328,9 +328,7 @@ impl Source<Child> {
         info: Option<&[u8; 128]>,
         flags: u32,
     ) -> io::Result<()> {
-        if !self.kind().parent.is_current() {
-            return Err(Errno::CHILD.into());
-        }
+        self.kind().parent.check_current()?;
         if self.kind().has_ended() {
             return Err(Errno::SRCH.into());
         }
