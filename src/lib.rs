@@ -47,10 +47,14 @@
 compile_error!("sdev runs on 64-bit Linux only");
 
 mod error;
+mod fairness;
+mod report;
+mod sync;
 mod sys;
 mod wheel;
 
 pub mod event;
+pub mod fs;
 #[cfg(feature = "hyper")]
 pub mod hyper;
 pub mod io;
@@ -65,6 +69,8 @@ pub mod signal;
 pub mod task;
 pub mod time;
 pub mod watch;
+#[cfg(feature = "zbus")]
+pub mod zbus;
 
 pub use event::Priority;
 #[cfg(feature = "macros")]

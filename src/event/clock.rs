@@ -1,11 +1,11 @@
 //! The five clocks, and the paused time that tests put in their place.
 
-use std::cell::Cell;
 use std::marker::PhantomData;
 use std::time::Duration;
 
 use rustix::time::{ClockId, Timespec};
 
+use super::thread::THREAD;
 use crate::wheel::NEVER;
 
 /// The clock that a timer follows.
@@ -32,7 +32,7 @@ impl Clock {
     /// Reads the clock: the time since its epoch.
     #[inline]
     pub fn now(self) -> Duration {
-        match PAUSED.with(|paused| paused[self.base()].get()) {
+        match THREAD.with(|thread| thread.paused[self.base()].get()) {
             0 => self.kernel_now(),
             micros => Duration::from_micros(micros),
         }
@@ -72,7 +72,7 @@ fn read(id: ClockId) -> Duration {
 
 /// The kernel's monotonic time in microseconds.
 #[inline]
-pub(super) fn uptime() -> u64 {
+pub(crate) fn uptime() -> u64 {
     micros_down(Clock::Monotonic.kernel_now())
 }
 
@@ -110,15 +110,9 @@ pub(super) fn timespec(time: Duration) -> Timespec {
     }
 }
 
-thread_local! {
-    /// The paused time on each of `TIME_BASES`; zero while time runs.
-    static PAUSED: [Cell<u64>; 3] = const { [const { Cell::new(0) }; 3] };
-    static HOLDS: Cell<usize> = const { Cell::new(0) };
-}
-
 #[inline]
 pub(crate) fn is_paused() -> bool {
-    PAUSED.with(|paused| paused[0].get() != 0)
+    THREAD.with(|thread| thread.paused[0].get() != 0)
 }
 
 /// Stops this thread's clocks until it is dropped.
@@ -136,12 +130,12 @@ impl Pause {
 
 impl Drop for Pause {
     fn drop(&mut self) {
-        PAUSED.with(|paused| paused.iter().for_each(|time| time.set(0)));
+        THREAD.with(|thread| thread.paused.iter().for_each(|time| time.set(0)));
     }
 }
 
 pub(crate) fn set_paused(clock: Clock, micros: u64) {
-    PAUSED.with(|paused| paused[clock.base()].set(micros.clamp(1, NEVER - 1)));
+    THREAD.with(|thread| thread.paused[clock.base()].set(micros.clamp(1, NEVER - 1)));
 }
 
 pub(crate) fn advance_paused(clocks: &[Clock], micros: u64) {
@@ -156,17 +150,17 @@ pub(crate) struct TimeHold(PhantomData<*const ()>);
 
 impl TimeHold {
     pub(crate) fn new() -> Self {
-        HOLDS.set(HOLDS.get() + 1);
+        THREAD.with(|thread| thread.time_holds.set(thread.time_holds.get() + 1));
         Self(PhantomData)
     }
 }
 
 impl Drop for TimeHold {
     fn drop(&mut self) {
-        HOLDS.set(HOLDS.get() - 1);
+        THREAD.with(|thread| thread.time_holds.set(thread.time_holds.get() - 1));
     }
 }
 
 pub(super) fn may_jump() -> bool {
-    is_paused() && HOLDS.get() == 0
+    is_paused() && THREAD.with(|thread| thread.time_holds.get()) == 0
 }

@@ -1,6 +1,6 @@
 //! The handle to a loop: making one, asking about it, and telling it to exit.
 
-use std::cell::RefCell;
+use std::any::Any;
 use std::ffi::c_void;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -12,10 +12,7 @@ use rustix::io::Errno;
 
 use super::State;
 use super::reactor::Reactor;
-
-thread_local! {
-    static DEFAULT: RefCell<Weak<Reactor>> = const { RefCell::new(Weak::new()) };
-}
+use super::thread::THREAD;
 
 /// A reference to an event loop. Clones refer to the same loop.
 ///
@@ -56,7 +53,7 @@ impl Loop {
     ///
     /// # Errors
     ///
-    /// As [`new`](Self::new), and `ESTALE` while the thread is ending.
+    /// As [`new`](Self::new).
     #[doc(alias = "sd_event_default")]
     pub fn thread_default() -> io::Result<Self> {
         Self::thread_default_unasked().inspect(|it| it.0.asked_for.set(true))
@@ -69,21 +66,21 @@ impl Loop {
         }
         let tid = rustix::thread::gettid().as_raw_pid().cast_unsigned();
         let reactor = Rc::new(Reactor::new(Some(tid))?);
-        DEFAULT
-            .try_with(|default| default.replace(Rc::downgrade(&reactor)))
-            .map_err(|_| Errno::STALE)?;
+        let weak: Weak<dyn Any> = Rc::<Reactor>::downgrade(&reactor);
+        THREAD.with(|thread| thread.default_loop.replace(Some(weak)));
         Ok(Self(reactor))
     }
 
     /// This thread's default loop, if it has one.
     pub fn existing_thread_default() -> Option<Self> {
-        let reactor = DEFAULT.try_with(|default| default.borrow().upgrade()).ok()??;
+        let default = THREAD.with(|thread| thread.default_loop.borrow().as_ref()?.upgrade())?;
+        let reactor: Rc<Reactor> = default.downcast().ok()?;
         (!reactor.is_inherited()).then_some(Self(reactor))
     }
 
     #[inline]
     pub(super) fn is_thread_default(&self) -> bool {
-        DEFAULT.try_with(|default| default.borrow().as_ptr()) == Ok(Rc::as_ptr(&self.0))
+        self.0.is_thread_default()
     }
 
     /// Whether the program has run the loop, or has asked for it and so may.
@@ -94,8 +91,28 @@ impl Loop {
 
     /// Lets the thread have a new default loop, whoever still refers to this one.
     pub(crate) fn resign_as_default(&self) {
-        if self.is_thread_default() {
-            DEFAULT.take();
+        self.0.resign_as_default();
+    }
+
+    /// Whether the program has taken the loop's descriptor, by which another loop drives this one.
+    pub(crate) fn is_driven_by_descriptor(&self) -> bool {
+        self.0.descriptor_taken.get()
+    }
+
+    /// The descriptor, for sdev's own use.
+    pub(crate) fn epoll(&self) -> BorrowedFd<'_> {
+        self.0.poller.as_fd()
+    }
+
+    /// Notes that the request to exit, if there is one, belongs to a run that has ended.
+    pub(crate) fn leave_exit_request_behind(&self) {
+        self.0.exit_is_left_behind.set(self.0.exit_code.get().is_some());
+    }
+
+    /// Withdraws a request to exit that an earlier run has left behind.
+    pub(crate) fn forget_earlier_exit_request(&self) {
+        if self.0.exit_is_left_behind.take() && self.state() != State::Finished {
+            self.0.exit_code.set(None);
         }
     }
 
@@ -137,7 +154,8 @@ impl Loop {
     /// Tells the loop to run its exit sources and finish. The last code given wins.
     ///
     /// Under [`#[sdev::main]`](crate::main) this begins the orderly shutdown. Under a plain
-    /// [`block_on`](crate::block_on) the request waits for whoever runs the loop next.
+    /// [`block_on`](crate::block_on) the request waits for [`run_to_exit`](Self::run_to_exit) or a
+    /// single step. The next `block_on` or runtime starts without it.
     ///
     /// # Errors
     ///
@@ -224,7 +242,20 @@ impl Loop {
 }
 
 impl Reactor {
+    #[inline]
+    fn is_thread_default(&self) -> bool {
+        let is_this = |default: &Weak<dyn Any>| std::ptr::addr_eq(default.as_ptr(), self);
+        THREAD.with(|thread| thread.default_loop.borrow().as_ref().is_some_and(is_this))
+    }
+
+    pub(super) fn resign_as_default(&self) {
+        if self.is_thread_default() {
+            THREAD.with(|thread| thread.default_loop.take());
+        }
+    }
+
     pub(super) fn request_exit(&self, code: i32) {
+        self.exit_is_left_behind.set(false);
         self.interrupted.set(true);
         if self.exit_code.replace(Some(code)).is_some() {
             return;
@@ -239,7 +270,8 @@ impl Reactor {
 impl AsFd for Loop {
     #[doc(alias = "sd_event_get_fd")]
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.poller.as_fd()
+        self.0.descriptor_taken.set(true);
+        self.epoll()
     }
 }
 

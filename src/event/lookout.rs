@@ -12,15 +12,13 @@ use std::os::fd::BorrowedFd;
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::clock::uptime;
+use super::clock::{is_paused, uptime};
 use super::node::{Class, Header};
 use super::poller::{Batch, ONCE, Poller, Token};
 use super::reactor::Reactor;
 use super::{Events, Priority};
+use crate::fairness::{KernelPoll, Next, kernel_poll};
 
-/// For how many microseconds tasks may run unchecked while something more urgent exists. With one
-/// poll that overruns it, this keeps the promise of 50 µs or one more poll.
-pub(super) const URGENT_SLICE: u64 = 25;
 /// A look with fewer events than this costs about as much as asking the lookout.
 const SMALL_BATCH: usize = 16;
 /// What building costs for each source, in events reported.
@@ -70,21 +68,19 @@ impl Reactor {
         };
         let look = &self.last_look;
         look.forget_times();
-        if self.has_unseen_events() {
-            return false;
-        }
-        if class == Class::Tasks && uptime() < look.uptime.get() + URGENT_SLICE {
-            return true;
-        }
-        // It became pending after the last look, so its equals in the kernel may be older.
-        if stamp > look.stamp.get() {
-            return false;
-        }
-        if priority > self.most_urgent.get() || self.limited.get() != 0 {
-            if !self.is_lookout_quiet(priority) {
-                return false;
-            }
-            self.expire_timers();
+        let next = Next {
+            is_run_queue: class == Class::Tasks,
+            is_newer_than_poll: stamp > look.stamp.get(),
+            may_be_overtaken: priority > self.most_urgent.get() || self.limited.get() != 0,
+            is_poll_required: look.stamp.get() == 0 || self.has_unseen_events(),
+            is_paused: class == Class::Tasks && is_paused(),
+            polled_at: look.uptime.get(),
+        };
+        match kernel_poll(&next, uptime) {
+            KernelPoll::Recent => return true,
+            KernelPoll::Needless => {}
+            KernelPoll::UrgentOnly if self.is_lookout_quiet(priority) => drop(self.expire_timers()),
+            KernelPoll::UrgentOnly | KernelPoll::Full => return false,
         }
         self.feed_watchdog(uptime);
         if class == Class::Event && self.lookout.skipping_since.get().is_none() {

@@ -46,6 +46,7 @@ mod priority;
 mod queue;
 mod reactor;
 mod source;
+mod thread;
 pub(crate) mod timers;
 pub(crate) mod watchdog;
 

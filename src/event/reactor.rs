@@ -31,6 +31,8 @@ pub(crate) struct Reactor {
     pub(super) tid: Option<u32>,
     /// The program has asked for this as its default loop.
     pub(super) asked_for: Cell<bool>,
+    /// The program has asked for the descriptor.
+    pub(super) descriptor_taken: Cell<bool>,
     pub(super) state: Cell<State>,
     /// Set during a step, so that no callback can start another.
     pub(super) stepping: Cell<bool>,
@@ -66,6 +68,8 @@ pub(crate) struct Reactor {
     pub(super) exit_code: Cell<Option<i32>>,
     /// While set, a request to exit is only recorded.
     pub(super) exit_held: Cell<bool>,
+    /// The request to exit was made in a run that has ended.
+    pub(super) exit_is_left_behind: Cell<bool>,
     pub(super) exit_on_idle: Cell<bool>,
     pub(super) exit_waiters: RefCell<Slab<Waker>>,
 
@@ -85,6 +89,7 @@ impl Reactor {
             poller: Arc::new(Poller::new()?),
             tid,
             asked_for: Cell::default(),
+            descriptor_taken: Cell::default(),
             state: Cell::new(State::Initial),
             stepping: Cell::default(),
             iteration: Cell::default(),
@@ -105,6 +110,7 @@ impl Reactor {
             interrupted: Cell::default(),
             exit_code: Cell::default(),
             exit_held: Cell::default(),
+            exit_is_left_behind: Cell::default(),
             exit_on_idle: Cell::default(),
             exit_waiters: RefCell::default(),
             batch: Cell::default(),
@@ -374,6 +380,7 @@ fn prepare_key(header: &Header) -> Option<(u64, Priority, u64, u32)> {
 impl Drop for Reactor {
     /// Only floating sources are left. They go newest first.
     fn drop(&mut self) {
+        self.resign_as_default();
         let mut floating: Vec<_> = self.sources.get_mut().drain().collect();
         floating.sort_unstable_by_key(|node| std::cmp::Reverse(node.header.serial));
         floating.iter().for_each(|node| node.header.attached.set(false));

@@ -5,7 +5,7 @@
 //! up unless someone still waits.
 #![allow(unsafe_code, reason = "the descriptor is kept as a number, beside its owner")]
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex};
@@ -18,9 +18,10 @@ use super::waiters::Waiters;
 use crate::error::Doing;
 use crate::event::Events;
 use crate::event::kind::relay::{Listener, Unwatch};
+use crate::sync::lock;
 use crate::task::budget;
 use crate::task::executor::Executor;
-use crate::task::inbox::{Home, lock};
+use crate::task::inbox::Home;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -150,7 +151,7 @@ impl Registration {
         let (relay, unwatch) = added
             .and_then(|(relay, unwatch)| relay.watch(fd, interest).map(|()| (relay, unwatch)))
             .inspect_err(|_| executor.release())
-            .map_err(|error| explain_refusal(error, fd, executor.event_loop.as_fd()))
+            .map_err(|error| explain_refusal(error, fd, executor.event_loop.epoll()))
             .doing(format_args!("watch descriptor {} with epoll", fd.as_raw_fd()))?;
         self.0.description.inspect(|&text| relay.set_description(Some(text)));
         let key = executor.relays.borrow_mut().insert(relay);

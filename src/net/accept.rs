@@ -12,7 +12,7 @@ use rustix::net::addr::SocketAddrArg;
 
 use super::socket::FLAGS;
 use crate::io::{Async, check_ready};
-use crate::task::inbox::lock;
+use crate::sync::lock;
 use crate::time;
 
 const PAUSE: Duration = Duration::from_millis(50);

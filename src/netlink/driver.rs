@@ -15,9 +15,9 @@ use super::router::Router;
 use super::socket::{Received, Socket};
 use crate::error::Doing;
 use crate::io::{Direction, Registration};
+use crate::sync::lock;
 use crate::sys::fork::Process;
 use crate::task::budget;
-use crate::task::inbox::lock;
 use crate::time::{Sleep, sleep};
 
 /// How many datagrams a waiter reads before it lets other tasks run.

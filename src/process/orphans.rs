@@ -8,10 +8,11 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use super::pidfd::Pidfd;
+use crate::sync::lock;
 use crate::sys::fork::PerProcess;
 use crate::task;
 use crate::task::executor::Executor;
-use crate::task::inbox::{lock, run_everywhere};
+use crate::task::inbox::run_everywhere;
 
 static STRAYS: PerProcess<Mutex<Vec<Pidfd>>> = PerProcess::new();
 

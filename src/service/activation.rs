@@ -9,8 +9,8 @@ use super::Passed;
 use super::kinds::Kind;
 use crate::error::Doing;
 use crate::event::notify::{malformed, number_in};
+use crate::sync::lock;
 use crate::sys::inherited;
-use crate::task::inbox::lock;
 
 const FIRST: RawFd = 3;
 

@@ -15,8 +15,9 @@ use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, SocketAd
 use super::backlog::{Message, Topic, enqueue};
 use crate::error::Doing;
 use crate::event::{Events, Io, Loop, Source, notify};
+use crate::sync::lock;
 use crate::sys::fork::PerProcess;
-use crate::task::inbox::{Home, lock};
+use crate::task::inbox::Home;
 
 /// How long a runtime that ends waits for a manager that does not read.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -7,10 +7,10 @@ use std::sync::Mutex;
 
 use super::Signal;
 use crate::error::Doing;
+use crate::sync::lock;
 use crate::sys::catch::Disposition;
 use crate::sys::catch::doorbell::Doorbell;
 use crate::sys::signal::SignalSet;
-use crate::task::inbox::lock;
 
 static CLAIMS: Mutex<Claims> = Mutex::new(Claims {
     signals: BTreeMap::new(),

@@ -14,11 +14,11 @@ use super::cursors::Cursors;
 use super::{Signal, SignalInfo};
 use crate::error::Doing;
 use crate::io::Async;
+use crate::sync::lock;
 use crate::sys::catch;
 use crate::sys::fork::{PerProcess, Process};
 use crate::sys::signal::{SignalFd, SignalSet};
 use crate::task::budget;
-use crate::task::inbox::lock;
 
 /// Listens for signals, from its creation until it is dropped. It is also an endless [`Stream`].
 ///

@@ -1,7 +1,6 @@
 //! The kernel calls that rustix lacks, behind safe functions.
 #![allow(unsafe_code, reason = "each function here wraps a call into libc")]
 
-pub(crate) mod bell;
 pub(crate) mod catch;
 pub(crate) mod child;
 pub(crate) mod epoll;
@@ -10,6 +9,7 @@ pub(crate) mod fork;
 pub(crate) mod inherited;
 #[cfg(feature = "netlink")]
 pub(crate) mod netlink;
+pub(crate) mod notifier;
 pub(crate) mod signal;
 
 use std::io;

@@ -6,14 +6,15 @@ use std::num::NonZeroU64;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use rustix::event::EventfdFlags;
 
 use super::executor::Executor;
 use super::waker::TaskId;
-use crate::sys::bell;
+use crate::sync::lock;
 use crate::sys::fork::{PerProcess, Process};
+use crate::sys::notifier;
 
 /// The part of a `Home` that fits in a waker. No two living executors share one.
 pub(super) type Tag = u16;
@@ -56,22 +57,6 @@ struct Directory {
 static DIRECTORY: PerProcess<Mutex<Directory>> = PerProcess::new();
 /// A forked child counts on from here, since it still holds its parent's wakers and handles.
 static HOMES_GIVEN: AtomicU64 = AtomicU64::new(0);
-
-/// Locks a mutex under which no users' code runs, so that a poisoning leaves nothing half done.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    #[cfg(all(test, loom))]
-    super::model::before_lock(mutex);
-    // ThreadSanitizer does not see a lock that is taken after a wait, inside the built std.
-    #[cfg(sanitizing_threads)]
-    loop {
-        match mutex.try_lock() {
-            Ok(guard) => return guard,
-            Err(std::sync::TryLockError::WouldBlock) => std::thread::yield_now(),
-            Err(std::sync::TryLockError::Poisoned(_)) => break,
-        }
-    }
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 fn find(tag: Tag) -> Option<Arc<Inbox>> {
     lock(DIRECTORY.get().ok()?).inboxes.get(&tag).cloned()
@@ -175,7 +160,8 @@ impl Inbox {
     pub(super) fn ring(&self) -> bool {
         #[cfg(all(test, loom))]
         super::model::before_ring();
-        let rung = if self.owner.is_current() { bell::ring(self.bell.as_fd()) } else { Ok(()) };
+        let rung =
+            if self.owner.is_current() { notifier::notify(self.bell.as_fd()) } else { Ok(()) };
         rung.inspect_err(|errno| log::error!("cannot wake the event loop: {errno}")).is_ok()
     }
 

@@ -7,7 +7,7 @@ use std::sync::{Mutex, PoisonError};
 use std::{fmt, io};
 
 use super::executor::Executor;
-use super::inbox::lock;
+use crate::sync::lock;
 
 /// A task panicked, or was cancelled before it finished.
 pub struct JoinError(Option<Box<Cause>>);

@@ -26,7 +26,7 @@ mod join_set;
 pub(crate) mod label;
 mod list;
 #[cfg(all(test, loom))]
-mod model;
+pub(crate) mod model;
 mod pool;
 mod remote;
 mod run_queue;

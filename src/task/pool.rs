@@ -5,9 +5,9 @@ use std::io;
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use super::inbox::lock;
 use super::join_error::{contain, discard};
 use crate::error::Doing;
+use crate::sync::lock;
 use crate::sys::fork::PerProcess;
 use crate::sys::signal::Mask;
 

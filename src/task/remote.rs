@@ -7,8 +7,8 @@ use std::{fmt, mem};
 
 use futures_core::FusedFuture;
 
-use super::inbox::lock;
 use super::{JoinError, budget, join_error};
+use crate::sync::lock;
 
 /// Awaits the output of [`spawn_blocking`](super::spawn_blocking) or of a task that a
 /// [`Handle`](super::Handle) started. Dropping it detaches the work, which runs on.

@@ -143,7 +143,8 @@ impl RunQueue {
 
     fn run(self: &Rc<Self>) {
         let event_loop = &self.executor.event_loop;
-        let (mut slice, stall_warning) = (event_loop.slice(), event_loop.stall_warning());
+        let (slice, stall_warning) = (crate::fairness::Slice::new(), event_loop.stall_warning());
+        slice.begin(event_loop.turn());
         let is_plain = stall_warning.is_none() && self.rate_limit.is_none();
         RUNNING.with(|running| running.set(Some(Rc::clone(self))));
         while let Some(task) = self.ready.pop() {
@@ -156,7 +157,10 @@ impl RunQueue {
                     break;
                 }
             }
-            if slice.is_over() || !self.owner.is_current() {
+            if event_loop.is_interrupted()
+                || (slice.count_poll() && slice.is_over(crate::event::clock::uptime))
+                || !self.owner.is_current()
+            {
                 break;
             }
         }

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod files;
 mod injector;
 mod namespaces;
 #[cfg(feature = "netlink")]
@@ -10,6 +11,7 @@ mod netlink;
 mod sandbox;
 mod scenarios;
 mod services;
+mod sockets;
 mod steps;
 mod surroundings;
 mod sweep;

@@ -22,7 +22,12 @@ pub fn example(name: &str) -> PathBuf {
 /// With the test's own features and profile, so that only the example is compiled.
 #[track_caller]
 fn build(name: &str, profile: &Path) {
-    let features = [("hyper", cfg!(feature = "hyper")), ("netlink", cfg!(feature = "netlink"))];
+    let features = [
+        ("hyper", cfg!(feature = "hyper")),
+        ("netlink", cfg!(feature = "netlink")),
+        ("tokio", cfg!(feature = "tokio")),
+        ("zbus", cfg!(feature = "zbus")),
+    ];
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--offline", "--example", name]);
     cargo.arg("--target-dir").arg(profile.parent().unwrap());

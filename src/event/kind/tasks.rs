@@ -2,18 +2,10 @@
 
 use std::io;
 
-use crate::event::clock::uptime;
-use crate::event::lookout::URGENT_SLICE;
+use crate::event::clock::is_paused;
 use crate::event::node::{Behaviour, Class};
-use crate::event::reactor::Reactor;
 use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
-
-/// For how many microseconds tasks may run before their equals and the kernel get a turn. loom
-/// replays schedules, so there nothing may depend on the clock.
-const SLICE: u64 = if cfg!(loom) { u32::MAX as u64 } else { 200 };
-/// The most polls that share one reading of the clock, when nothing needs better. A slice works its
-/// way up to that, so slow polls are noticed early.
-const LONGEST_STRIDE: u32 = 32;
+use crate::fairness::Turn;
 
 pub(crate) struct Tasks(());
 
@@ -23,31 +15,6 @@ impl Limitable for Tasks {}
 impl Behaviour for Tasks {
     fn name(&self) -> &'static str {
         "run queue"
-    }
-}
-
-/// The time for which the source being dispatched may go on working.
-pub(crate) struct Slice<'a> {
-    reactor: &'a Reactor,
-    end: u64,
-    stride: u32,
-    longest_stride: u32,
-    steps_left: u32,
-}
-
-impl Slice<'_> {
-    /// To be asked after each step.
-    #[inline]
-    pub(crate) fn is_over(&mut self) -> bool {
-        if self.reactor.interrupted.get() {
-            return true;
-        }
-        self.steps_left -= 1;
-        self.steps_left == 0 && {
-            self.stride = (self.stride * 2).min(self.longest_stride);
-            self.steps_left = self.stride;
-            uptime() >= self.end
-        }
     }
 }
 
@@ -68,14 +35,27 @@ impl Loop {
         self.0.mark_pending(source.header());
     }
 
+    /// What decides the slice of the run queue that is being dispatched.
     #[inline]
-    pub(crate) fn slice(&self) -> Slice<'_> {
+    pub(crate) fn turn(&self) -> Turn {
         let reactor = &*self.0;
-        let outranked = reactor.most_urgent.get() < reactor.running.get();
-        let length = if outranked { URGENT_SLICE } else { SLICE };
-        let longest_stride = if outranked || self.has_watchdog() { 1 } else { LONGEST_STRIDE };
-        let end = reactor.last_look.uptime.get() + length;
-        Slice { reactor, end, stride: 1, longest_stride, steps_left: 1 }
+        Turn {
+            polled_at: reactor.last_look.uptime.get(),
+            is_outranked: reactor.most_urgent.get() < reactor.running.get(),
+            has_watchdog: self.has_watchdog(),
+            is_paused: is_paused(),
+        }
+    }
+
+    /// Whether something has happened that the run queue must stop for.
+    #[inline]
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.0.interrupted.get()
+    }
+
+    /// Makes the loop poll the kernel before it dispatches again.
+    pub(crate) fn require_poll(&self) {
+        self.0.last_look.outdate();
     }
 
     /// Ends the current slice.

@@ -71,7 +71,7 @@ pub(super) fn ring() {
         // SAFETY: `drop` withdraws the descriptor, then waits for `RINGING`, before it closes it.
         let fd = unsafe { BorrowedFd::borrow_raw(descriptor) };
         // A handler cannot report a refusal. The delivery is kept, and the next one rings again.
-        let _ = crate::sys::bell::ring(fd);
+        let _ = crate::sys::notifier::notify(fd);
     }
     RINGING.fetch_sub(1, SeqCst);
 }

@@ -36,7 +36,7 @@ loom::lazy_static! {
     static ref KERNEL: (Mutex<()>, Condvar) = (Mutex::new(()), Condvar::new());
 }
 
-pub(super) fn before_lock<T>(mutex: &std::sync::Mutex<T>) {
+pub(crate) fn before_lock<T>(mutex: &std::sync::Mutex<T>) {
     let stand_in = Rc::clone(LOCKS.borrow_mut().entry(type_name::<T>()).or_default());
     drop(stand_in.lock());
     while matches!(mutex.try_lock(), Err(TryLockError::WouldBlock)) {

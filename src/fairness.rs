@@ -1,0 +1,192 @@
+//! Who runs next, and for how long. The loop and the executor bring the facts; the rule is here.
+//!
+//! 1. **Priority.** The most urgent pending source runs, and equals take turns. The tasks of one
+//!    priority share a run queue, which is one such source.
+//! 2. **Slices.** A run queue polls its tasks until something more urgent is pending or its
+//!    [`Slice`] is over. That is 200 µs after the kernel was last polled, or 25 µs if any more urgent
+//!    source exists. On the paused clock a slice is a number of polls, so that the order of a test
+//!    never depends on real time.
+//! 3. **The budget.** In one poll a task may do 128 operations that are ready at once. The next one
+//!    yields. See [`Budget`].
+//! 4. **Yielding.** Before a task that has yielded is polled again, its ready equals have had a turn
+//!    and the kernel has been polled, which lets due timers and ready descriptors in.
+//! 5. **Polling the kernel.** Single steps poll it before every callback, as sd-event does. A loop
+//!    that runs freely leaves out a poll that could not change what runs next. See [`kernel_poll`].
+
+use std::cell::Cell;
+
+/// The length of a slice in microseconds. loom replays schedules, so there nothing may depend on the
+/// clock.
+const SLICE: u64 = if cfg!(loom) { u32::MAX as u64 } else { 200 };
+/// The same while something more urgent exists. With one poll that overruns it, this keeps the
+/// promise that an urgent task waits for 50 µs or one more poll.
+const URGENT_SLICE: u64 = 25;
+/// The length of a slice on the paused clock, in polls.
+const PAUSED_SLICE: u32 = 64;
+/// The most polls between two readings of the clock, which costs more than a quick poll. A slice
+/// starts at one and doubles up to this, so slow polls are noticed early.
+const LONGEST_STRIDE: u32 = 32;
+
+/// What the loop knows when it dispatches a run queue.
+#[derive(Clone, Copy)]
+pub(crate) struct Turn {
+    /// When the kernel was last polled, in microseconds of uptime.
+    pub(crate) polled_at: u64,
+    /// A more urgent source exists, though it may be idle.
+    pub(crate) is_outranked: bool,
+    /// Slow polls must not add up to a missed ping.
+    pub(crate) has_watchdog: bool,
+    pub(crate) is_paused: bool,
+}
+
+/// The time for which a run queue may go on polling its tasks.
+pub(crate) struct Slice {
+    /// In microseconds of uptime. `None` on the paused clock.
+    end: Cell<Option<u64>>,
+    stride: Cell<u32>,
+    longest_stride: Cell<u32>,
+    polls_until_check: Cell<u32>,
+    paused_polls_left: Cell<u32>,
+    yielded: Cell<bool>,
+}
+
+impl Slice {
+    pub(crate) const fn new() -> Self {
+        Self {
+            end: Cell::new(None),
+            stride: Cell::new(1),
+            longest_stride: Cell::new(1),
+            polls_until_check: Cell::new(1),
+            paused_polls_left: Cell::new(0),
+            yielded: Cell::new(false),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn begin(&self, turn: Turn) {
+        let length = if turn.is_outranked { URGENT_SLICE } else { SLICE };
+        let checks_every_poll = turn.is_outranked || turn.has_watchdog || turn.is_paused;
+        self.end.set((!turn.is_paused).then_some(turn.polled_at + length));
+        self.stride.set(1);
+        self.longest_stride.set(if checks_every_poll { 1 } else { LONGEST_STRIDE });
+        self.polls_until_check.set(1);
+        self.paused_polls_left.set(if turn.is_outranked { 1 } else { PAUSED_SLICE });
+        self.yielded.set(false);
+    }
+
+    /// Counts a poll, and tells whether it is time to ask [`is_over`](Self::is_over).
+    #[inline]
+    pub(crate) fn count_poll(&self) -> bool {
+        self.polls_until_check.set(self.polls_until_check.get() - 1);
+        self.polls_until_check.get() == 0
+    }
+
+    #[inline]
+    pub(crate) fn is_over(&self, uptime: impl FnOnce() -> u64) -> bool {
+        self.stride.set((self.stride.get() * 2).min(self.longest_stride.get()));
+        self.polls_until_check.set(self.stride.get());
+        let Some(end) = self.end.get() else {
+            self.paused_polls_left.set(self.paused_polls_left.get() - 1);
+            return self.paused_polls_left.get() == 0;
+        };
+        uptime() >= end
+    }
+
+    /// The task that is being polled yields. It may be in the middle of long work, so from here on
+    /// every poll is checked.
+    #[inline]
+    pub(crate) fn note_yield(&self) {
+        self.yielded.set(true);
+        self.longest_stride.set(1);
+        self.polls_until_check.set(1);
+    }
+
+    /// Whether a task has yielded in this slice. The slice must then end before that task's next
+    /// poll, and the kernel be polled.
+    #[inline]
+    pub(crate) fn has_yielded(&self) -> bool {
+        self.yielded.get()
+    }
+}
+
+/// How many more operations that are ready at once the running task may do in this poll.
+#[derive(Clone, Copy)]
+pub(crate) struct Budget {
+    left: u8,
+    refusals: u16,
+}
+
+impl Budget {
+    pub(crate) const FULL: Self = Self { left: 128, refusals: 0 };
+    /// For futures that are polled outside sdev's tasks, where nobody would refill a budget.
+    pub(crate) const UNLIMITED: Self = Self { left: u8::MAX, refusals: 0 };
+
+    /// What a refusal leaves for the rest of the poll. Take a `select` whose first branch reads an
+    /// endless stream: if it left nothing, the second branch would be refused in every poll too.
+    const TOP_UP: u8 = 16;
+    /// How many refusals in a poll are followed by a top-up. Without a limit, a loop around a
+    /// `select` of two endless streams would always find one of them ready, and never yield.
+    const TOP_UPS: u16 = 8;
+
+    #[inline]
+    pub(crate) fn is_spent(self) -> bool {
+        self.left == 0
+    }
+
+    #[inline]
+    pub(crate) fn after_operation(self) -> Self {
+        match self.left == Self::UNLIMITED.left {
+            true => self,
+            false => Self { left: self.left.saturating_sub(1), ..self },
+        }
+    }
+
+    /// The count wraps on purpose. A poll that is refused 65,536 times is not going to yield: it runs
+    /// another executor, which would spin for ever without new top-ups.
+    pub(crate) fn after_refusal(self) -> Self {
+        let left = if self.refusals < Self::TOP_UPS { Self::TOP_UP } else { 0 };
+        Self { left, refusals: self.refusals.wrapping_add(1) }
+    }
+}
+
+/// What a loop that runs freely knows of the source that would run next.
+pub(crate) struct Next {
+    pub(crate) is_run_queue: bool,
+    /// It became pending after the last poll, so equals that wait in the kernel may be older.
+    pub(crate) is_newer_than_poll: bool,
+    /// A more urgent source exists, or one whose rate limit may end.
+    pub(crate) may_be_overtaken: bool,
+    /// A task has yielded, a run has just begun, or events wait that only a poll hands out.
+    pub(crate) is_poll_required: bool,
+    pub(crate) is_paused: bool,
+    /// When the kernel was last polled, in microseconds of uptime.
+    pub(crate) polled_at: u64,
+}
+
+/// What the kernel must be asked before the next source runs.
+pub(crate) enum KernelPoll {
+    /// Nothing, since it was asked a moment ago.
+    Recent,
+    /// Nothing, since no answer could come first.
+    Needless,
+    /// Only about the more urgent sources.
+    UrgentOnly,
+    Full,
+}
+
+/// A full poll reports every ready descriptor, so one before each callback would make a backlog of
+/// n cost O(n²).
+#[inline]
+pub(crate) fn kernel_poll(next: &Next, uptime: impl FnOnce() -> u64) -> KernelPoll {
+    if next.is_poll_required {
+        KernelPoll::Full
+    } else if next.is_run_queue && !next.is_paused && uptime() < next.polled_at + URGENT_SLICE {
+        KernelPoll::Recent
+    } else if next.is_newer_than_poll {
+        KernelPoll::Full
+    } else if next.may_be_overtaken {
+        KernelPoll::UrgentOnly
+    } else {
+        KernelPoll::Needless
+    }
+}

@@ -1,0 +1,1 @@
+//! What zbus asks of a runtime. Needs the feature `zbus`.

@@ -1,0 +1,1 @@
+//! Scenarios for sockets and passed descriptors.
