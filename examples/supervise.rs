@@ -8,6 +8,7 @@ use std::ffi::OsString;
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
+use std::pin::pin;
 use std::process::{ExitCode, ExitStatus, Stdio};
 use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
@@ -23,8 +24,12 @@ const USAGE: &str = "\
 Usage: supervise [OPTIONS] [--] COMMAND...
 
 Runs COMMAND, puts the time (UTC) before each line that it prints, and restarts it when it fails.
-Passes on TERM, INT and HUP; TERM and INT also end the restarts. Exits with COMMAND's last status,
-128 + N if signal N killed it, 127 if it is not found and 126 if it cannot be started.
+Exits with COMMAND's last status, 128 + N if signal N killed it, 127 if it is not found and 126 if
+it cannot be started.
+
+Passes on TERM, INT and HUP, unless they were ignored at the start, as under nohup. TERM and INT
+also end the restarts. Another within 250ms is the same request, and is not passed on. A later one
+is, and leaves COMMAND half a second at most.
 
 Options:
   --restarts N        Restart at most N times [default: 3]
@@ -39,6 +44,10 @@ TIME is a number with the unit ms, s or min. Without one it is seconds.";
 const LONGEST_LINE: usize = 1 << 20;
 /// How long the processes that a child leaves behind may go on writing to its pipes.
 const LINGER: Duration = Duration::from_millis(500);
+/// One request to stop often arrives twice: timeout(1) signals its child and then the child's group.
+const SAME_REQUEST: Duration = Duration::from_millis(250);
+/// What is left of the grace period after a second request to stop.
+const LAST_GRACE: Duration = Duration::from_millis(500);
 
 #[sdev::main]
 async fn main() -> ExitCode {
@@ -60,9 +69,12 @@ async fn main() -> ExitCode {
 }
 
 async fn supervise(options: &Options) -> io::Result<u8> {
+    // Listening for an ignored signal would also keep the command from inheriting that.
+    let heeded = [Signal::TERM, Signal::INT, Signal::HUP].into_iter().filter(|&it| !is_ignored(it));
     let mut supervisor = Supervisor {
-        signals: Signals::new([Signal::TERM, Signal::INT, Signal::HUP])?,
+        signals: Signals::new(heeded)?,
         grace: options.grace,
+        first_request: None,
         stop_by: None,
     };
     let name = options.program.display();
@@ -99,9 +111,19 @@ async fn supervise(options: &Options) -> io::Result<u8> {
     }
 }
 
+fn is_ignored(signal: Signal) -> bool {
+    // SAFETY: all zeros is a valid `sigaction`.
+    let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
+    // SAFETY: no new action is given, and `action` outlives the call.
+    let found = unsafe { libc::sigaction(signal.number(), std::ptr::null(), &mut action) } == 0;
+    found && action.sa_sigaction == libc::SIG_IGN
+}
+
 struct Supervisor {
     signals: Signals,
     grace: Duration,
+    /// When TERM or INT first came.
+    first_request: Option<Instant>,
     /// The end of the grace period, once TERM or INT has come.
     stop_by: Option<Instant>,
 }
@@ -157,16 +179,29 @@ impl Supervisor {
 
     /// Waits for `work`, a signal or the end of the grace period, whichever comes first.
     async fn race<T>(&mut self, work: impl Future<Output = T>) -> io::Result<Event<T>> {
-        let mut grace = future::OptionFuture::from(self.stop_by.map(|by| sleep_until(by).fuse()));
-        let signal = select_biased! {
-            info = self.signals.recv().fuse() => info?.signal(),
-            output = work.fuse() => return Ok(Event::Done(output)),
-            _ = grace => return Ok(Event::GraceOver),
-        };
-        if signal != Signal::HUP {
-            self.stop_by.get_or_insert(Instant::now() + self.grace);
+        let mut work = pin!(work.fuse());
+        loop {
+            let grace = self.stop_by.map(|by| sleep_until(by).fuse());
+            let signal = select_biased! {
+                info = self.signals.recv().fuse() => info?.signal(),
+                output = work => return Ok(Event::Done(output)),
+                _ = future::OptionFuture::from(grace) => return Ok(Event::GraceOver),
+            };
+            if signal == Signal::HUP || self.note_request_to_stop() {
+                return Ok(Event::Signal(signal));
+            }
         }
-        Ok(Event::Signal(signal))
+    }
+
+    /// Sets the end of the grace period. Gives `false` for a mere repeat of the first request.
+    fn note_request_to_stop(&mut self) -> bool {
+        let now = Instant::now();
+        match self.first_request {
+            None => (self.first_request, self.stop_by) = (Some(now), Some(now + self.grace)),
+            Some(first) if now <= first + SAME_REQUEST => return false,
+            Some(_) => self.stop_by = self.stop_by.min(Some(now + LAST_GRACE)),
+        }
+        true
     }
 }
 

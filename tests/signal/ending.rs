@@ -16,6 +16,9 @@ use sdev::time::sleep;
 use crate::support::{self, block, fork, isolated};
 use crate::{send, send_to};
 
+/// Longer than the 250 ms within which a signal repeats the first request to stop.
+const LATER: Duration = Duration::from_millis(300);
+
 #[test]
 fn a_signal_that_comes_with_or_after_the_last_does_not_replace_mains_code() {
     #[sdev::main]
@@ -167,6 +170,34 @@ fn a_signal_during_the_shutdown_keeps_the_exit_code() {
 }
 
 #[test]
+fn one_request_to_stop_that_arrives_several_times_lets_main_drain() {
+    #[sdev::main(shutdown_on_signal)]
+    async fn main() -> ExitCode {
+        let mut explicit = Signals::new([Signal::TERM, Signal::INT]).unwrap();
+        for signal in [Signal::INT, Signal::TERM, Signal::TERM] {
+            send(signal);
+            runtime::shutdown().await;
+            assert_eq!(explicit.recv().await.unwrap().signal(), signal);
+        }
+        sleep(LATER).await;
+        ExitCode::from(7)
+    }
+    isolated(|| assert_eq!(fork(main).wait().status.code(), Some(7)));
+}
+
+#[test]
+fn repeats_do_not_prolong_the_first_request_to_stop() {
+    #[sdev::main(shutdown_on_signal)]
+    async fn main() {
+        for _ in 0..20 {
+            send(Signal::TERM);
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+    isolated(|| assert_eq!(fork(main).wait().status.signal(), Some(libc::SIGTERM)));
+}
+
+#[test]
 fn a_second_signal_ends_the_process_even_when_the_loop_is_stuck() {
     #[sdev::main(shutdown_on_signal)]
     async fn main() {
@@ -180,6 +211,7 @@ fn a_second_signal_ends_the_process_even_when_the_loop_is_stuck() {
         process.wait_for_output("ready");
         send_to(process.pid(), Signal::TERM);
         process.wait_for_output("stuck");
+        std::thread::sleep(LATER);
         send_to(process.pid(), Signal::INT);
         assert_eq!(process.wait().status.signal(), Some(libc::SIGINT));
     });
@@ -191,6 +223,7 @@ fn a_second_signal_that_is_blocked_ends_the_process_too() {
     async fn main() {
         send(Signal::TERM);
         runtime::shutdown().await;
+        sleep(LATER).await;
         send(Signal::TERM);
         pending().await
     }

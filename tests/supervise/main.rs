@@ -140,6 +140,38 @@ fn a_command_that_ignores_term_is_killed_after_the_grace_period() {
 }
 
 #[test]
+fn a_request_to_stop_that_arrives_twice_is_passed_on_once_and_a_later_one_ends_the_command() {
+    isolated(|| {
+        let script = "trap 'echo hup' HUP; trap 'echo term' TERM; trap 'echo int' INT
+            echo ready; while :; do sleep 0.02; done";
+        let mut running = Running::start("--grace 9min", script);
+        // While it is stopped, both are sure to arrive before it runs.
+        for signal in [Signal::STOP, Signal::INT, Signal::TERM, Signal::CONT] {
+            running.signal(signal);
+        }
+        running.expect("int");
+        std::thread::sleep(Duration::from_millis(300));
+        running.signal(Signal::HUP);
+        running.expect("hup");
+        running.signal(Signal::TERM);
+        running.expect("term");
+        assert_eq!(running.exit_code(), Some(128 + 9));
+    });
+}
+
+#[test]
+fn signals_that_were_ignored_at_the_start_stay_so_for_the_supervisor_and_the_command() {
+    isolated(|| {
+        support::ignore_signal(libc::SIGHUP);
+        support::ignore_signal(libc::SIGINT);
+        let script = "kill -HUP $PPID $$; kill -INT $PPID $$; sleep 0.05; echo alive; exit 3";
+        let output = supervise("--restarts 1 --backoff 0", script).output().unwrap();
+        assert_eq!(unstamped(&output.stdout), [b"alive"; 2]);
+        assert_eq!(output.status.code(), Some(3));
+    });
+}
+
+#[test]
 fn term_during_the_back_off_exits_with_the_last_status() {
     isolated(|| {
         let mut running = Running::start("--backoff 9min --max-backoff 9min", "echo ready; exit 5");

@@ -9,7 +9,7 @@ mod siginfo;
 
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::{io, mem, ptr};
 
 use libc::{c_int, c_void};
@@ -36,7 +36,11 @@ static ENTRIES: [Entry; 65] =
     [const { Entry { ring: OnceLock::new(), stop_requests: AtomicU32::new(0) } }; 65];
 /// Orders deliveries across signals. It wraps.
 static SEQUENCE: AtomicU32 = AtomicU32::new(0);
-static ASKED_TO_STOP: AtomicBool = AtomicBool::new(false);
+/// When the first request to stop came, in monotonic milliseconds. Zero until then.
+static ASKED_TO_STOP: AtomicU64 = AtomicU64::new(0);
+/// One request to stop often arrives twice: timeout(1) signals its child and then the child's
+/// group, and a parent may answer the Ctrl-C that both got with `TERM`.
+const SAME_REQUEST_MILLIS: u64 = 250;
 
 fn entry(signal: Signal) -> &'static Entry {
     &ENTRIES[signal.number() as usize]
@@ -50,7 +54,7 @@ pub(crate) fn ring(signal: Signal) -> &'static Ring {
 /// Keeps a delivery for every listener, and wakes them.
 pub(crate) fn record(info: &SignalInfo) {
     let entry = entry(info.signal());
-    if entry.asks_to_stop() && ASKED_TO_STOP.swap(true, Relaxed) {
+    if entry.asks_to_stop() && is_second_request() {
         die_of(info.signal());
     }
     if let Some(ring) = entry.ring.get() {
@@ -59,8 +63,18 @@ pub(crate) fn record(info: &SignalInfo) {
     }
 }
 
-/// Makes a signal count as a request to stop, for as long as this lives. The second request ends
-/// the process from inside the handler, which works also when the loop is stuck.
+fn is_second_request() -> bool {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // Not rustix's, whose first call looks up the vDSO, which a handler must not do.
+    // SAFETY: the pointer is to a live `timespec`.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &raw mut time) };
+    let now = (time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000).max(1);
+    let first = ASKED_TO_STOP.compare_exchange(0, now, Relaxed, Relaxed);
+    first.is_err_and(|first| now > first + SAME_REQUEST_MILLIS)
+}
+
+/// Makes a signal count as a request to stop, for as long as this lives. One that comes more than
+/// 250 ms after the first ends the process from inside the handler, so also when the loop is stuck.
 pub(crate) struct StopRequest(Signal);
 
 impl StopRequest {
@@ -74,7 +88,7 @@ impl Drop for StopRequest {
     fn drop(&mut self) {
         entry(self.0).stop_requests.fetch_sub(1, Relaxed);
         if !ENTRIES.iter().any(Entry::asks_to_stop) {
-            ASKED_TO_STOP.store(false, Relaxed);
+            ASKED_TO_STOP.store(0, Relaxed);
         }
     }
 }
