@@ -9,11 +9,12 @@ use std::{fmt, io};
 
 use futures_core::{FusedStream, Stream};
 
-use super::claim::Claim;
 use super::cursors::Cursors;
+use super::registry::CatchGuard;
 use super::{Signal, SignalInfo};
 use crate::error::Doing;
 use crate::io::Async;
+use crate::report::warning;
 use crate::sync::lock;
 use crate::sys::catch;
 use crate::sys::fork::{PerProcess, Process};
@@ -30,6 +31,12 @@ use crate::task::budget;
 /// take at the same moment come in either order. A blocked signal that is sent to a single thread
 /// is heard only if a listener waits on that thread.
 ///
+/// # Cancel safety
+///
+/// Deliveries wait in the listener, so dropping a call to `next` or [`recv`](Self::recv) loses none.
+///
+/// # Examples
+///
 /// ```
 /// use sdev::process::Command;
 /// use sdev::signal::{Signal, Signals};
@@ -45,14 +52,14 @@ use crate::task::budget;
 #[must_use = "dropping a listener restores the signals' earlier dispositions"]
 pub struct Signals {
     cursors: Cursors,
-    doorbell: Async<OwnedFd>,
+    notifier: Async<OwnedFd>,
     /// The handler never sees a signal that every thread blocks.
     blocked: Async<SignalFd>,
-    /// The polls since the last that found no delivery waiting, and so looked at `blocked`.
+    /// How many polls in a row have found a recorded delivery, and so had no need for `blocked`.
     streak: u8,
     owner: Process,
     /// Dropped last, to keep the signals caught for as long as possible.
-    _claim: Claim,
+    _guard: CatchGuard,
 }
 
 impl Signals {
@@ -73,12 +80,16 @@ impl Signals {
         let blocked = Async::from_nonblocking(blocked)?;
         // Before the handler is installed, so that nothing it catches is passed over.
         let cursors = Cursors::new(signals);
-        let (_claim, doorbell) = Claim::new(signals)?;
-        let doorbell = Async::from_nonblocking(doorbell)?;
-        Ok(Self { cursors, doorbell, blocked, streak: 0, owner, _claim })
+        let (_guard, notifier) = CatchGuard::new(signals)?;
+        let notifier = Async::from_nonblocking(notifier)?;
+        Ok(Self { cursors, notifier, blocked, streak: 0, owner, _guard })
     }
 
-    /// Waits for the next delivery. Dropping the future loses none.
+    /// Waits for the next delivery.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future loses no delivery.
     ///
     /// # Errors
     ///
@@ -93,7 +104,7 @@ impl Signals {
     pub fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<SignalInfo>> {
         budget::spend(cx, |cx| {
             self.owner.check_current()?;
-            let Self { cursors, doorbell, blocked, .. } = self;
+            let Self { cursors, notifier, blocked, .. } = self;
             // A steady supply of other signals must not hide a blocked one.
             self.streak = self.streak.saturating_add(1);
             if self.streak > 2 {
@@ -110,7 +121,7 @@ impl Signals {
                     false => Err(io::ErrorKind::WouldBlock.into()),
                 });
                 if collected?.is_pending() {
-                    return doorbell.poll_read_with(cx, |_| cursors.take());
+                    return notifier.poll_read_with(cx, |_| cursors.take());
                 }
                 match cursors.take() {
                     // Another thread is still recording the delivery before ours.
@@ -124,9 +135,18 @@ impl Signals {
 
 /// Records one blocked signal, if there is any. The rest wait in the kernel, which has more room.
 fn collect(blocked: &SignalFd) -> io::Result<bool> {
+    /// A static, because all signalfds read from the process's one queue. Without it, two threads
+    /// could record deliveries in another order than they read them.
     static IN_ORDER: PerProcess<Mutex<()>> = PerProcess::new();
-    let _in_order = lock(IN_ORDER.get()?);
-    Ok(blocked.read().doing("read a signalfd")?.inspect(catch::record).is_some())
+    let in_order = lock(IN_ORDER.get()?);
+    let Some(info) = blocked.read().doing("read a signalfd")? else { return Ok(false) };
+    catch::record(&info);
+    let shared = catch::share_with_tokio(&info);
+    drop(in_order);
+    if let Err(error) = shared {
+        warning!("tokio may have missed signal {}: {error}", info.signal());
+    }
+    Ok(true)
 }
 
 fn check_audible(signal: Signal) -> io::Result<()> {
@@ -169,6 +189,18 @@ impl fmt::Debug for Signals {
 ///
 /// It listens from this call until the future completes or is dropped. After that, Ctrl-C does
 /// what it did before; to hear every one, keep a [`Signals`].
+///
+/// ```no_run
+/// # sdev::block_on(async {
+/// sdev::signal::ctrl_c().await?;
+/// println!("stopping");
+/// # std::io::Result::Ok(()) }).unwrap();
+/// ```
+///
+/// # Cancel safety
+///
+/// Dropping the future ends the listening, and loses a Ctrl-C that it had not reported yet. In a
+/// loop with `select`, make it once, outside the loop.
 ///
 /// # Errors
 ///

@@ -7,11 +7,16 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use rustix::io::Errno;
 
-static FORKS: AtomicU32 = AtomicU32::new(0);
-static WATCHING: AtomicBool = AtomicBool::new(false);
+struct Forks {
+    count: AtomicU32,
+    is_watched: AtomicBool,
+}
+
+/// A static, because the handler that `pthread_atfork` runs gets no argument.
+static FORKS: Forks = Forks { count: AtomicU32::new(0), is_watched: AtomicBool::new(false) };
 
 extern "C" fn count_fork() {
-    FORKS.fetch_add(1, Relaxed);
+    FORKS.count.fetch_add(1, Relaxed);
 }
 
 /// Identifies this process among its forked descendants.
@@ -21,19 +26,19 @@ pub(crate) struct Process(u32);
 impl Process {
     pub(crate) fn current() -> io::Result<Self> {
         // Racing threads may each install the handler, which only counts a fork twice.
-        if !WATCHING.load(Relaxed) {
+        if !FORKS.is_watched.load(Relaxed) {
             // SAFETY: the handler only touches an atomic, which is safe in a forked child.
             match unsafe { libc::pthread_atfork(None, None, Some(count_fork)) } {
-                0 => WATCHING.store(true, Relaxed),
+                0 => FORKS.is_watched.store(true, Relaxed),
                 errno => return Err(io::Error::from_raw_os_error(errno)),
             }
         }
-        Ok(Self(FORKS.load(Relaxed)))
+        Ok(Self(FORKS.count.load(Relaxed)))
     }
 
     #[inline]
     pub(crate) fn is_current(self) -> bool {
-        self.0 == FORKS.load(Relaxed)
+        self.0 == FORKS.count.load(Relaxed)
     }
 
     /// Gives `ECHILD` in a forked descendant of this process.

@@ -8,7 +8,7 @@ use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 /// Gives `None` if it is closed or close-on-exec already. Then it did not come through `exec`, or
 /// somebody has claimed it. Calls must not overlap.
 pub(crate) fn claim(number: RawFd) -> io::Result<Option<OwnedFd>> {
-    // SAFETY: `F_GETFD` only looks, and accepts any number.
+    // SAFETY: `F_GETFD` only reads, and accepts any number.
     let flags = match super::checked(unsafe { libc::fcntl(number, libc::F_GETFD) }) {
         Err(error) if error.raw_os_error() == Some(libc::EBADF) => return Ok(None),
         flags => flags?,

@@ -3,6 +3,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+#[cfg(feature = "tokio")]
+mod beside_tokio;
 mod delivery;
 mod disposition;
 mod ending;

@@ -1,4 +1,4 @@
-//! Rewrites a handler's `siginfo_t` in the form that a signalfd gives.
+//! Rewrites a handler's `siginfo_t` in the form that a signalfd gives, and back.
 
 use std::{mem, ptr};
 
@@ -101,4 +101,22 @@ pub(super) fn convert(info: &siginfo_t) -> Option<SignalInfo> {
     }
     // SAFETY: a `signalfd_siginfo` is 128 bytes of integers with no gaps between them.
     Some(SignalInfo(unsafe { mem::transmute::<signalfd_siginfo, [u8; 128]>(out) }))
+}
+
+/// A `siginfo_t` with the signal, the reason, the sender and the value of `info`.
+pub(super) fn sent_as(info: &SignalInfo, errno: c_int) -> siginfo_t {
+    // SAFETY: a `signalfd_siginfo` is 128 bytes of integers, so any bytes make one.
+    let info = unsafe { mem::transmute::<[u8; 128], signalfd_siginfo>(info.0) };
+    // SAFETY: a `siginfo_t` holds only integers.
+    let mut out: siginfo_t = unsafe { mem::zeroed() };
+    (out.si_signo, out.si_errno, out.si_code) =
+        (info.ssi_signo.cast_signed(), errno, info.ssi_code);
+    // SAFETY: `Layout` is the start of a `siginfo_t`, and `out` is not used while this is.
+    let members = &mut unsafe { &mut *ptr::from_mut(&mut out).cast::<Layout>() }.members;
+    members.sent =
+        Sent { pid: info.ssi_pid, uid: info.ssi_uid, value: Value(info.ssi_ptr as usize) };
+    if info.ssi_signo == libc::SIGCHLD as u32 && info.ssi_code > 0 {
+        members.child.status = info.ssi_status;
+    }
+    out
 }
