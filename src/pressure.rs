@@ -28,6 +28,12 @@ use crate::sys::fork::Process;
 /// The kernel's pressure files forget an event once they are polled, so a foreign loop that waits
 /// on the descriptor of this one uses their events up.
 ///
+/// # Cancel safety
+///
+/// Dropping a call to `next` or [`recv`](Self::recv) loses no event.
+///
+/// # Examples
+///
 /// ```no_run
 /// use sdev::pressure::{Monitor, Resource};
 ///
@@ -104,7 +110,11 @@ impl Monitor {
         Ok(Self { registration, subscription, resource, owner, failed: false })
     }
 
-    /// Waits for pressure. Dropping the future loses no event.
+    /// Waits for pressure.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future loses no event.
     ///
     /// # Errors
     ///

@@ -11,7 +11,7 @@ use netlink_packet_route::RouteNetlinkMessage;
 
 use super::driver::Driver;
 use super::exchange::Exchange;
-use super::mailbox::Reply;
+use super::queues::Reply;
 use super::router::Kind;
 use super::socket::Socket;
 use super::{Dump, Error, Group, Subscription, wire};
@@ -84,6 +84,8 @@ impl Connection {
     /// `flags` are the `NLM_F_*` of [`packet_core`](super::packet_core), such as `NLM_F_CREATE`.
     /// `NLM_F_REQUEST` and `NLM_F_ACK` are always set.
     ///
+    /// # Cancel safety
+    ///
     /// Dropping the future disturbs nothing else. Once it has been polled, the request may have
     /// been carried out.
     ///
@@ -132,7 +134,8 @@ impl Connection {
     ///
     /// [`InvalidInput`](io::ErrorKind::InvalidInput) if there is no group or the kernel does not
     /// know one, and [`PermissionDenied`](io::ErrorKind::PermissionDenied) if one needs
-    /// `CAP_NET_ADMIN`. No group is then joined.
+    /// `CAP_NET_ADMIN`. [`Unsupported`](io::ErrorKind::Unsupported) for a group above 32 where a
+    /// sandbox refuses `NETLINK_PKTINFO`. No group is then joined.
     pub fn subscribe(&self, groups: impl IntoIterator<Item = Group>) -> io::Result<Subscription> {
         Subscription::new(self.driver.clone(), groups.into_iter().collect())
     }

@@ -1,6 +1,6 @@
 //! Reads the socket on behalf of whoever waits.
 //!
-//! No task does this in the background. Each waiter reads until its own mailbox has something, and
+//! No task does this in the background. Each waiter reads until its own queue has something, and
 //! fills the others' on the way. So the work runs at the priority of the task that needs it, and
 //! what nobody asks for stays with the kernel.
 
@@ -15,6 +15,7 @@ use super::router::Router;
 use super::socket::{Received, Socket};
 use crate::error::Doing;
 use crate::io::{Direction, Registration};
+use crate::report::warning;
 use crate::sync::lock;
 use crate::sys::fork::Process;
 use crate::task::budget;
@@ -24,7 +25,7 @@ use crate::time::{Sleep, sleep};
 const BATCH: usize = 32;
 /// How long a dump whose reader takes nothing holds others back. That reader may be waiting for
 /// one of them.
-const PATIENCE: Duration = Duration::from_millis(100);
+const STALL_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub(super) struct Driver {
     registration: Registration,
@@ -40,7 +41,8 @@ pub(super) struct State {
 /// How a waiter treats a dump whose reader is behind. The two share one socket, so reading on
 /// means queueing more of the dump.
 #[derive(Debug)]
-pub(super) enum Manners {
+pub(super) enum Pacing {
+    /// For a request, which that very reader may be waiting for.
     ReadOn,
     /// Holds how far the dump's reader had come when the timer was started.
     Wait(Option<(u64, Sleep)>),
@@ -64,16 +66,18 @@ impl Driver {
         let mut state = lock(&self.state);
         let output = action(&mut state);
         let woken = mem::take(&mut state.router.woken);
+        let failures = mem::take(&mut state.socket.failures);
         drop(state);
+        failures.iter().for_each(|error| warning!("{error}"));
         woken.into_iter().for_each(Waker::wake);
         output
     }
 
-    /// Reads until `take` finds something. It also gives the place of its mailbox's waker.
+    /// Reads until `take` finds something. It also gives the place of its queue's waker.
     pub(super) fn poll<T>(
         &self,
         cx: &mut Context<'_>,
-        manners: &mut Manners,
+        pacing: &mut Pacing,
         take: impl Fn(&mut Router) -> (Option<T>, &mut Option<Waker>),
     ) -> Poll<io::Result<T>> {
         self.check_process()?;
@@ -89,7 +93,7 @@ impl Driver {
                 if let found @ Poll::Ready(_) = take_or_leave(None) {
                     return found;
                 }
-                if self.poll_step(cx, manners)?.is_pending() {
+                if self.poll_step(cx, pacing)?.is_pending() {
                     return take_or_leave(Some(cx.waker().clone()));
                 }
             }
@@ -101,20 +105,20 @@ impl Driver {
         })
     }
 
-    fn poll_step(&self, cx: &mut Context<'_>, manners: &mut Manners) -> Poll<io::Result<()>> {
+    fn poll_step(&self, cx: &mut Context<'_>, pacing: &mut Pacing) -> Poll<io::Result<()>> {
         let (busy, back_pressure) = self.with(|State { router, .. }| {
             (router.busy, router.dump().and_then(|dump| dump.back_pressure()))
         });
-        match (manners, back_pressure) {
-            (Manners::Wait(timer), Some(progress)) => {
+        match (pacing, back_pressure) {
+            (Pacing::Wait(timer), Some(progress)) => {
                 timer.take_if(|(then, _)| *then != progress);
-                let (_, patience) = timer.get_or_insert_with(|| (progress, sleep(PATIENCE)));
-                ready!(Pin::new(patience).poll(cx));
+                let (_, stall) = timer.get_or_insert_with(|| (progress, sleep(STALL_TIMEOUT)));
+                ready!(Pin::new(stall).poll(cx));
                 self.with(|state| state.router.dump().map(|dump| dump.stalled = true));
                 *timer = None;
             }
-            (Manners::Wait(timer), None) => *timer = None,
-            (Manners::ReadOn, _) => {}
+            (Pacing::Wait(timer), None) => *timer = None,
+            (Pacing::ReadOn, _) => {}
         }
         if busy {
             return Poll::Ready(self.with(State::step).map(drop));

@@ -11,19 +11,24 @@ use netlink_packet_route::RouteNetlinkMessage;
 use super::Error;
 use super::driver::Driver;
 use super::exchange::Exchange;
-use super::mailbox::Reply;
+use super::queues::Reply;
 use super::router::Kind;
 
 /// The entries of a table, from [`Connection::dump`](super::Connection::dump).
 ///
 /// An entry that cannot be parsed is an [`Error::Malformed`] in its place, and the dump goes on.
-/// Any other error is the last item. Dropping the stream abandons the dump; dropping a call to
-/// `next` loses nothing.
+/// Any other error is the last item.
 ///
 /// The kernel is asked for more only as the stream is read. Subscriptions and other dumps on the
 /// same connection wait for a reader that is 256 KiB behind, unless it takes nothing for 100 ms.
 /// Requests never wait. What others read past is queued here, up to 64 MiB, beyond which the dump
 /// ends with [`Error::DumpOverflowed`].
+///
+/// # Cancel safety
+///
+/// Dropping a call to `next` loses nothing. Dropping the stream abandons the dump.
+///
+/// # Examples
 ///
 /// ```
 /// use futures::TryStreamExt;

@@ -6,8 +6,8 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::Error;
-use super::driver::{Driver, Manners};
-use super::mailbox::Reply;
+use super::driver::{Driver, Pacing};
+use super::queues::Reply;
 use super::router::Kind;
 use crate::time::{Sleep, sleep};
 
@@ -15,7 +15,7 @@ use crate::time::{Sleep, sleep};
 pub(super) struct Exchange {
     driver: Arc<Driver>,
     sequence: u32,
-    manners: Manners,
+    pacing: Pacing,
     timeout: Duration,
     /// Runs while the next reply is waited for.
     timer: Option<Sleep>,
@@ -30,15 +30,15 @@ impl Exchange {
     ) -> Result<Self, Error> {
         driver.check_process()?;
         let sequence = driver.with(|state| state.router.begin(kind, request));
-        let manners = match kind {
-            Kind::Request => Manners::ReadOn,
-            Kind::Dump => Manners::Wait(None),
+        let pacing = match kind {
+            Kind::Request => Pacing::ReadOn,
+            Kind::Dump => Pacing::Wait(None),
         };
-        Ok(Self { driver, sequence, manners, timeout, timer: None })
+        Ok(Self { driver, sequence, pacing, timeout, timer: None })
     }
 
     pub(super) fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<Reply> {
-        let polled = self.driver.poll(cx, &mut self.manners, |router| {
+        let polled = self.driver.poll(cx, &mut self.pacing, |router| {
             let replies = router.exchanges.get_mut(&self.sequence).expect("only `drop` removes it");
             (replies.take(), &mut replies.waker)
         });

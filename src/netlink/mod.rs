@@ -9,7 +9,7 @@ mod dump;
 mod error;
 mod exchange;
 mod group;
-mod mailbox;
+mod queues;
 mod router;
 mod socket;
 mod subscription;

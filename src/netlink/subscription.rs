@@ -9,8 +9,7 @@ use futures_core::{FusedStream, Stream};
 use netlink_packet_core::NetlinkHeader;
 use netlink_packet_route::RouteNetlinkMessage;
 
-use super::driver::{Driver, Manners, State};
-use super::mailbox::Notifications;
+use super::driver::{Driver, Pacing, State};
 use super::{Error, Group};
 
 /// A change that the kernel announces.
@@ -30,7 +29,13 @@ pub struct Notification {
 /// The stream never ends, and goes on after an error. It queues up to 4 MiB of messages. When that
 /// or the socket overflows, it drops what it holds and gives [`Error::EventsLost`].
 ///
-/// Dropping it leaves the groups that nobody else needs. Dropping a call to `next` loses nothing.
+/// Dropping it leaves the groups that nobody else needs.
+///
+/// # Cancel safety
+///
+/// Dropping a call to `next` loses nothing.
+///
+/// # Examples
 ///
 /// ```no_run
 /// use futures::StreamExt;
@@ -51,7 +56,7 @@ pub struct Notification {
 pub struct Subscription {
     driver: Arc<Driver>,
     key: usize,
-    manners: Manners,
+    pacing: Pacing,
 }
 
 impl Subscription {
@@ -68,9 +73,9 @@ impl Subscription {
             for (joined, &group) in groups.iter().enumerate() {
                 state.socket.join(group).inspect_err(|_| leave(state, &groups[..joined]))?;
             }
-            io::Result::Ok(state.router.subscribers.insert(Notifications::new(groups, skipping)))
+            io::Result::Ok(state.router.subscribe(groups, skipping))
         })?;
-        Ok(Self { driver, key, manners: Manners::Wait(None) })
+        Ok(Self { driver, key, pacing: Pacing::Wait(None) })
     }
 }
 
@@ -82,8 +87,8 @@ impl Stream for Subscription {
     type Item = Result<Notification, Error>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let Self { driver, key, manners } = self.get_mut();
-        let (group, frame) = ready!(driver.poll(cx, manners, |router| {
+        let Self { driver, key, pacing } = self.get_mut();
+        let (group, frame) = ready!(driver.poll(cx, pacing, |router| {
             let subscriber = &mut router.subscribers[*key];
             (subscriber.take(), &mut subscriber.waker)
         }))??;

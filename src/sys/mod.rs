@@ -20,6 +20,16 @@ fn checked<T: PartialEq + From<i8>>(result: T) -> io::Result<T> {
     if result == T::from(-1) { Err(io::Error::last_os_error()) } else { Ok(result) }
 }
 
+/// Whether the error may say that an old kernel or a sandbox lacks a call or an option, so that
+/// another way is worth a try. A shortage does not say so.
+pub(crate) fn is_refusal(error: &io::Error) -> bool {
+    use libc::{EACCES, EINVAL, ENODEV, ENOPROTOOPT, ENOSYS, EOPNOTSUPP, EPERM};
+    matches!(
+        error.raw_os_error(),
+        Some(ENOSYS | EPERM | EACCES | EINVAL | ENODEV | ENOPROTOOPT | EOPNOTSUPP)
+    )
+}
+
 /// Reads an environment variable, unless the process runs with privileges that its caller lacks.
 pub(crate) fn secure_env(name: &str) -> Option<std::ffi::OsString> {
     // SAFETY: `getauxval` takes a number and has no preconditions.

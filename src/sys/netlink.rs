@@ -37,8 +37,12 @@ pub(crate) fn memberships(socket: BorrowedFd<'_>) -> io::Result<Vec<u32>> {
     Ok((0..words.len() as u32 * 32).filter(is_set).map(|bit| bit + 1).collect())
 }
 
-/// Takes a datagram without waiting. The socket must have `NETLINK_PKTINFO`.
-pub(crate) fn receive(socket: BorrowedFd<'_>, buffer: &mut [u8]) -> io::Result<Envelope> {
+/// Takes a datagram without waiting. Without `NETLINK_PKTINFO`, only the first 32 groups are told.
+pub(crate) fn receive(
+    socket: BorrowedFd<'_>,
+    buffer: &mut [u8],
+    has_pktinfo: bool,
+) -> io::Result<Envelope> {
     /// Room for one control message. The kernel puts this one first, and leaves out the rest.
     #[repr(C)]
     struct Control {
@@ -59,8 +63,11 @@ pub(crate) fn receive(socket: BorrowedFd<'_>, buffer: &mut [u8]) -> io::Result<E
     // SAFETY: each pointer in `message` is to as many writable bytes as its length says.
     let length = checked(unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut message, flags) })?;
     let kind = (control.header.cmsg_level, control.header.cmsg_type);
-    if kind != (libc::SOL_NETLINK, libc::NETLINK_PKTINFO) {
-        return Err(io::Error::other("NETLINK_PKTINFO has been turned off"));
-    }
-    Ok(Envelope { length: length as usize, sender: sender.nl_pid, group: control.group })
+    let group = match (kind, sender.nl_groups) {
+        ((libc::SOL_NETLINK, libc::NETLINK_PKTINFO), _) => control.group,
+        _ if has_pktinfo => return Err(io::Error::other("NETLINK_PKTINFO has been turned off")),
+        (_, 0) => 0,
+        (_, mask) => mask.trailing_zeros() + 1,
+    };
+    Ok(Envelope { length: length as usize, sender: sender.nl_pid, group })
 }

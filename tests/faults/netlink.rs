@@ -50,3 +50,10 @@ fn requests_dumps_and_subscriptions() {
     let calls = &[SYS_socket, SYS_setsockopt, SYS_bind, SYS_sendto, SYS_recvfrom, SYS_recvmsg];
     sweep_in(|| unshare(CLONE_NEWNET), scenario, calls);
 }
+
+#[test]
+fn the_same_without_setsockopt() {
+    let prepare =
+        || unshare(CLONE_NEWNET).map(|()| crate::support::fail_system_call(SYS_setsockopt, EPERM));
+    sweep_in(prepare, scenario, &[SYS_bind, SYS_sendto, SYS_recvmsg]);
+}

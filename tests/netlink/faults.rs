@@ -6,6 +6,8 @@ use futures::StreamExt;
 use libc::{EINTR, ENOMEM, EPERM};
 use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
 use sdev::block_on;
+use sdev::netlink::packet_core::NLM_F_CREATE;
+use sdev::netlink::packet_route::{RouteNetlinkMessage, link::LinkFlags};
 use sdev::netlink::{Connection, Error, Group};
 
 use crate::messages::*;
@@ -58,11 +60,54 @@ fn each_step_of_opening_says_what_it_was_doing_and_leaks_nothing() {
             (libc::SYS_bind, "bind a netlink socket"),
             (libc::SYS_epoll_ctl, "start the event loop"),
         ] {
-            for errno in [ENOMEM, EPERM] {
+            // An option that is refused is done without.
+            let is_option = [libc::SYS_setsockopt, libc::SYS_getsockopt].contains(&call);
+            for errno in [ENOMEM, if is_option { libc::ENOBUFS } else { EPERM }] {
                 assert_says(&failing(call, errno, Connection::open).unwrap_err(), action, errno);
                 assert_eq!(open_descriptors(), before);
             }
         }
+    });
+}
+
+#[test]
+fn everything_works_where_all_socket_options_are_refused() {
+    for errno in [libc::ENOPROTOOPT, EPERM, libc::ENOSYS] {
+        in_namespace(|| {
+            fail_system_call(libc::SYS_setsockopt, errno);
+            fail_system_call(libc::SYS_getsockopt, errno);
+            let connection = Connection::open().unwrap();
+            let mut links = connection.subscribe([Group::LINK]).unwrap();
+            let mut addresses = connection.subscribe([Group::IPV4_ADDRESS]).unwrap();
+            block_on(async {
+                assert!(count_links(&connection).await.unwrap() >= 1);
+                let refusal = connection.request(get_link(2_000_000_000), 0).await;
+                assert!(matches!(refusal, Err(Error::Refused { errno: libc::ENODEV, .. })));
+
+                connection.request(add_address(1), NLM_F_CREATE).await.unwrap();
+                assert_eq!(addresses.next().await.unwrap().unwrap().group, Group::IPV4_ADDRESS);
+                drop(addresses);
+                let mut up = link(LOOPBACK, []);
+                (up.header.flags, up.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
+                connection.request(RouteNetlinkMessage::SetLink(up), 0).await.unwrap();
+                assert_eq!(links.next().await.unwrap().unwrap().group, Group::LINK);
+            });
+            let memberships = std::fs::read_to_string("/proc/self/net/netlink").unwrap();
+            assert!(memberships.contains(" 00000001 "), "{memberships}");
+            let error = connection.subscribe([Group::new(33)]).unwrap_err();
+            assert!(error.to_string().contains("NETLINK_PKTINFO is refused"), "{error}");
+        });
+    }
+}
+
+#[test]
+fn a_group_that_cannot_be_left_is_reported() {
+    in_namespace(|| {
+        let logs = crate::support::capture_logs();
+        let changes = Connection::open().unwrap().subscribe([Group::LINK]).unwrap();
+        fail_system_call(libc::SYS_setsockopt, ENOMEM);
+        drop(changes);
+        assert!(logs.contains("cannot leave netlink group 1"));
     });
 }
 

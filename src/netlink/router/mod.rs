@@ -1,13 +1,13 @@
 //! Who gets each message, and which request goes out next. It makes no system calls.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::task::Waker;
 use std::{io, mem};
 
 use netlink_packet_core::{NLMSG_NOOP, NLMSG_OVERRUN};
 use slab::Slab;
 
-use super::mailbox::{self, Notifications, Replies};
+use super::queues::{self, Notifications, Replies};
 use super::wire::{self, BadLength, Frame};
 use super::{Error, Group};
 
@@ -25,11 +25,15 @@ pub(super) struct Router {
     last_sequence: u32,
     /// By sequence number. An entry lives as long as its future or stream.
     pub(super) exchanges: BTreeMap<u32, Replies>,
-    unsent_requests: VecDeque<u32>,
-    unsent_dumps: VecDeque<u32>,
+    /// Sequence numbers by turn. Unlike those, turns never wrap.
+    unsent_requests: BTreeMap<u64, u32>,
+    unsent_dumps: BTreeMap<u64, u32>,
+    last_turn: u64,
     /// The dump that the kernel is running, which may have no reader any more.
     running_dump: Option<u32>,
     pub(super) subscribers: Slab<Notifications>,
+    /// Some subscriber may be skipping. Saves a search of them all each time the socket is empty.
+    any_skipping: bool,
     /// The groups that were left since the socket was last empty.
     pub(super) left_groups: BTreeSet<Group>,
     /// There has been an overrun since the socket was last empty.
@@ -45,13 +49,20 @@ impl Router {
     pub(super) fn begin(&mut self, kind: Kind, mut request: Vec<u8>) -> u32 {
         let sequence = self.next_sequence();
         wire::set_sequence(&mut request, sequence);
-        self.exchanges.entry(sequence).or_default().unsent = Some(request);
+        self.last_turn += 1;
+        self.exchanges.entry(sequence).or_default().unsent = Some((self.last_turn, request));
         match kind {
-            Kind::Request => self.unsent_requests.push_back(sequence),
-            Kind::Dump => self.unsent_dumps.push_back(sequence),
-        }
+            Kind::Request => self.unsent_requests.insert(self.last_turn, sequence),
+            Kind::Dump => self.unsent_dumps.insert(self.last_turn, sequence),
+        };
         self.busy = true;
         sequence
+    }
+
+    /// Adds a subscriber, and gives its key.
+    pub(super) fn subscribe(&mut self, groups: Vec<Group>, skipping: bool) -> usize {
+        self.any_skipping |= skipping;
+        self.subscribers.insert(Notifications::new(groups, skipping))
     }
 
     fn next_sequence(&mut self) -> u32 {
@@ -68,9 +79,12 @@ impl Router {
     /// Forgets a request. What still comes for it is dropped.
     pub(super) fn forget(&mut self, sequence: u32) -> Option<Replies> {
         let replies = self.exchanges.remove(&sequence)?;
-        if replies.unsent.is_some() {
-            self.unsent_requests.retain(|&other| other != sequence);
-            self.unsent_dumps.retain(|&other| other != sequence);
+        if let Some((turn, _)) = &replies.unsent {
+            self.unsent_requests.remove(turn);
+            // It may have been woken for its turn, which now falls to the next.
+            if self.unsent_dumps.remove(turn).is_some() && self.dump().is_none() {
+                self.wake_next_dump();
+            }
         } else if self.running_dump == Some(sequence) {
             self.busy = true;
             self.wake_those_behind_the_dump();
@@ -95,15 +109,15 @@ impl Router {
         } else {
             return false;
         };
-        let Some(sequence) = queue.pop_front() else { return false };
+        let Some((turn, sequence)) = queue.pop_first() else { return false };
         let replies = self.exchanges.get_mut(&sequence).expect("`forget` clears the queues");
-        let request = replies.unsent.take().expect("a request is queued once");
+        let (_, request) = replies.unsent.take().expect("a request is queued once");
         match send(&request) {
             Ok(()) if kind == Kind::Dump => self.running_dump = Some(sequence),
             Ok(()) => {}
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {
-                replies.unsent = Some(request);
-                queue.push_front(sequence);
+                replies.unsent = Some((turn, request));
+                queue.insert(turn, sequence);
                 return true;
             }
             Err(error) => replies.fail(error.into()),
@@ -119,7 +133,7 @@ impl Router {
                 Ok(frame) if self.take_control_message(&frame) => {}
                 Ok(frame) => {
                     let sequence = frame.header.sequence_number;
-                    if self.running_dump == Some(sequence) && mailbox::is_last(&frame) {
+                    if self.running_dump == Some(sequence) && queues::is_last(&frame) {
                         self.end_dump();
                     }
                     self.deliver(sequence, |replies| replies.put(frame));
@@ -142,7 +156,7 @@ impl Router {
     pub(super) fn route_broadcast(&mut self, group: Group, datagram: &[u8]) {
         for item in wire::frames(datagram) {
             match &item {
-                Ok(frame) if self.take_control_message(frame) || mailbox::is_last(frame) => {
+                Ok(frame) if self.take_control_message(frame) || queues::is_last(frame) => {
                     continue;
                 }
                 _ => {}
@@ -166,14 +180,15 @@ impl Router {
     /// The kernel reports an overrun ahead of the messages that came before it, and goes on
     /// dropping until those are read. So the loss is passed on when the socket is empty.
     pub(super) fn note_overrun(&mut self) {
-        (self.congested, self.busy) = (true, true);
+        (self.congested, self.busy, self.any_skipping) = (true, true, true);
         self.subscribers.iter_mut().for_each(|(_, subscriber)| subscriber.skipping = true);
     }
 
     pub(super) fn note_empty(&mut self) {
         self.left_groups.clear();
-        for (_, subscriber) in &mut self.subscribers {
-            if mem::take(&mut subscriber.skipping) {
+        if mem::take(&mut self.any_skipping) {
+            for (_, subscriber) in self.subscribers.iter_mut().filter(|(_, it)| it.skipping) {
+                subscriber.skipping = false;
                 subscriber.report_loss();
                 self.woken.extend(subscriber.waker.take());
             }
@@ -190,7 +205,7 @@ impl Router {
         }
     }
 
-    /// The mailbox of the running dump.
+    /// The queue of the running dump.
     pub(super) fn dump(&mut self) -> Option<&mut Replies> {
         self.exchanges.get_mut(&self.running_dump?)
     }
@@ -202,7 +217,12 @@ impl Router {
 
     fn wake_those_behind_the_dump(&mut self) {
         self.woken.extend(self.subscribers.iter_mut().filter_map(|(_, it)| it.waker.take()));
-        for sequence in &self.unsent_dumps {
+        self.wake_next_dump();
+    }
+
+    /// Only one can run. If its reader does not come, the timers of the others wake them.
+    fn wake_next_dump(&mut self) {
+        if let Some(sequence) = self.unsent_dumps.values().next() {
             self.woken.extend(self.exchanges.get_mut(sequence).and_then(|it| it.waker.take()));
         }
     }

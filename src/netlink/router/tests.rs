@@ -4,7 +4,7 @@ use netlink_packet_core::{NLM_F_ACK_TLVS, NLM_F_DUMP_INTR, NLMSG_DONE, NLMSG_ERR
 use netlink_packet_route::RouteNetlinkMessage;
 
 use super::*;
-use crate::netlink::mailbox::{NOTIFICATIONS_BOUND, REPLIES_BOUND, Reply};
+use crate::netlink::queues::{NOTIFICATIONS_BOUND, REPLIES_BOUND, Reply};
 
 const LINK: u16 = libc::RTM_NEWLINK;
 
@@ -31,7 +31,7 @@ fn take(router: &mut Router, sequence: u32) -> Option<Reply> {
 }
 
 fn subscribe(router: &mut Router, group: Group) -> usize {
-    router.subscribers.insert(Notifications::new(vec![group], false))
+    router.subscribe(vec![group], false)
 }
 
 #[test]
@@ -183,4 +183,21 @@ fn damaged_datagrams_give_errors_and_never_a_panic_or_an_endless_loop() {
         }
     }
     assert!(parsed > 1000 && malformed > 1000, "{parsed} parsed, {malformed} malformed");
+}
+
+#[test]
+fn the_end_of_a_dump_wakes_only_the_next_and_one_that_is_dropped_passes_its_turn_on() {
+    let mut router = Router::default();
+    let running = send(&mut router, Kind::Dump);
+    let request = wire::encode(&RouteNetlinkMessage::GetLink(Default::default()), 0).unwrap();
+    let queued: Vec<_> = (0..1000).map(|_| router.begin(Kind::Dump, request.clone())).collect();
+    for sequence in &queued {
+        router.exchanges.get_mut(sequence).unwrap().waker = Some(Waker::noop().clone());
+    }
+    router.route_reply(&message(NLMSG_DONE, 0, running, &[0; 4]));
+    for sequence in queued {
+        assert_eq!(mem::take(&mut router.woken).len(), 1);
+        assert!(router.forget(sequence).unwrap().waker.is_none());
+    }
+    assert!(!router.send_next(true, |_| panic!("all were dropped")));
 }

@@ -16,8 +16,8 @@ pub(super) const NOTIFICATIONS_BOUND: usize = 4 << 20;
 
 #[derive(Default)]
 pub(super) struct Replies {
-    /// The request, until it has been sent.
-    pub(super) unsent: Option<Vec<u8>>,
+    /// The request and its turn, until it has been sent.
+    pub(super) unsent: Option<(u64, Vec<u8>)>,
     parts: VecDeque<Frame>,
     bytes: usize,
     interrupted: bool,
