@@ -45,7 +45,10 @@ pub(crate) struct Slice {
     end: Cell<Option<u64>>,
     stride: Cell<u32>,
     longest_stride: Cell<u32>,
-    polls_until_check: Cell<u32>,
+    /// All the polls that this thread has made.
+    polls: Cell<u64>,
+    /// The count of polls at which to ask whether the slice is over.
+    next_check: Cell<u64>,
     paused_polls_left: Cell<u32>,
     yielded: Cell<bool>,
 }
@@ -56,7 +59,8 @@ impl Slice {
             end: Cell::new(None),
             stride: Cell::new(1),
             longest_stride: Cell::new(1),
-            polls_until_check: Cell::new(1),
+            polls: Cell::new(0),
+            next_check: Cell::new(0),
             paused_polls_left: Cell::new(0),
             yielded: Cell::new(false),
         }
@@ -69,7 +73,7 @@ impl Slice {
         self.end.set((!turn.is_paused).then_some(turn.polled_at + length));
         self.stride.set(1);
         self.longest_stride.set(if checks_every_poll { 1 } else { LONGEST_STRIDE });
-        self.polls_until_check.set(1);
+        self.next_check.set(0);
         self.paused_polls_left.set(if turn.is_outranked { 1 } else { PAUSED_SLICE });
         self.yielded.set(false);
     }
@@ -77,16 +81,20 @@ impl Slice {
     /// Counts a poll, and tells whether it is time to ask [`is_over`](Self::is_over).
     #[inline]
     pub(crate) fn count_poll(&self) -> bool {
-        self.polls_until_check.set(self.polls_until_check.get() - 1);
-        self.polls_until_check.get() == 0
+        self.polls.set(self.polls.get() + 1);
+        self.polls.get() >= self.next_check.get()
+    }
+
+    pub(crate) fn polls(&self) -> u64 {
+        self.polls.get()
     }
 
     #[inline]
     pub(crate) fn is_over(&self, uptime: impl FnOnce() -> u64) -> bool {
         self.stride.set((self.stride.get() * 2).min(self.longest_stride.get()));
-        self.polls_until_check.set(self.stride.get());
+        self.next_check.set(self.polls.get() + u64::from(self.stride.get()));
         let Some(end) = self.end.get() else {
-            self.paused_polls_left.set(self.paused_polls_left.get() - 1);
+            self.paused_polls_left.set(self.paused_polls_left.get().saturating_sub(1));
             return self.paused_polls_left.get() == 0;
         };
         uptime() >= end
@@ -98,7 +106,7 @@ impl Slice {
     pub(crate) fn note_yield(&self) {
         self.yielded.set(true);
         self.longest_stride.set(1);
-        self.polls_until_check.set(1);
+        self.next_check.set(0);
     }
 
     /// Whether a task has yielded in this slice. The slice must then end before that task's next
@@ -134,8 +142,13 @@ impl Budget {
     }
 
     #[inline]
+    pub(crate) fn is_unlimited(self) -> bool {
+        self.left == Self::UNLIMITED.left
+    }
+
+    #[inline]
     pub(crate) fn after_operation(self) -> Self {
-        match self.left == Self::UNLIMITED.left {
+        match self.is_unlimited() {
             true => self,
             false => Self { left: self.left.saturating_sub(1), ..self },
         }

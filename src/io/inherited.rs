@@ -10,8 +10,7 @@ use rustix::io::{Errno, ReadWriteFlags};
 use rustix::net::{RecvFlags, SendFlags};
 
 use super::{Direction, Registration, check_ready};
-use crate::task::budget;
-use crate::task::executor::Executor;
+use crate::task::{budget, waiting};
 
 /// The offset that stands for the file's own position.
 const CURRENT_POSITION: u64 = u64::MAX;
@@ -100,7 +99,7 @@ impl Inherited {
             Some(registration) => registration,
             None => match budget::spend(cx, |_| Poll::Ready(call())) {
                 Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
-                    let _here = Executor::for_waiting(cx.waker())?;
+                    let _here = waiting::executor_for(cx.waker())?;
                     self.registration.insert(Registration::new(self.fd.as_fd())?)
                 }
                 other => return other,

@@ -19,9 +19,8 @@ use crate::error::Doing;
 use crate::event::Events;
 use crate::event::kind::relay::{Listener, Unwatch};
 use crate::sync::lock;
-use crate::task::budget;
 use crate::task::executor::Executor;
-use crate::task::inbox::Home;
+use crate::task::{KeepAlive, budget, context, lifecycle, waiting};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -58,7 +57,7 @@ struct State {
 
 #[derive(Debug)]
 struct Seat {
-    home: Home,
+    executor: KeepAlive,
     key: usize,
     interest: Events,
     unwatch: Unwatch,
@@ -80,10 +79,9 @@ impl State {
 }
 
 fn vacate(seats: Vec<Seat>) {
-    for Seat { home, key, .. } in seats {
-        home.release(move |executor| {
+    for Seat { executor, key, .. } in seats {
+        executor.release_after(move |executor| {
             let _relay = executor.relays.borrow_mut().remove(key);
-            executor.release();
         });
     }
 }
@@ -137,7 +135,7 @@ impl Registration {
             description,
             state: Mutex::new(state),
         }));
-        let executor = Executor::current()?;
+        let executor = lifecycle::ensure_executor()?;
         let seat = registration.take_seat(&executor, fd, interest)?;
         lock(&registration.0.state).seats = vec![seat];
         executor.tidy_unless_running();
@@ -146,16 +144,15 @@ impl Registration {
 
     #[track_caller]
     fn take_seat(&self, executor: &Executor, fd: BorrowedFd, interest: Events) -> io::Result<Seat> {
-        executor.hold();
+        let keep_alive = KeepAlive::new(executor);
         let added = executor.event_loop.add_relay(self.0.clone());
         let (relay, unwatch) = added
             .and_then(|(relay, unwatch)| relay.watch(fd, interest).map(|()| (relay, unwatch)))
-            .inspect_err(|_| executor.release())
             .map_err(|error| explain_refusal(error, fd, executor.event_loop.epoll()))
             .doing(format_args!("watch descriptor {} with epoll", fd.as_raw_fd()))?;
         self.0.description.inspect(|&text| relay.set_description(Some(text)));
         let key = executor.relays.borrow_mut().insert(relay);
-        Ok(Seat { home: executor.home, key, interest, unwatch })
+        Ok(Seat { executor: keep_alive, key, interest, unwatch })
     }
 
     /// Tries `operation` until it stops giving `WouldBlock`, waiting for an edge in between.
@@ -217,7 +214,7 @@ impl Registration {
 
     /// Registers the waker, unless there has been another edge since `edges`.
     fn wait(&self, direction: Direction, edges: u32, waker: &Waker) -> io::Result<bool> {
-        let executor = Executor::for_waiting(waker)?;
+        let executor = waiting::executor_for(waker)?;
         // Writability is watched only once it is needed, since it wakes the loop for nothing.
         let write = if direction == Direction::Write { Events::OUT } else { Events::empty() };
         let interest = self.0.read_interest | write;
@@ -225,7 +222,8 @@ impl Registration {
         if self.0.edges[direction as usize].load(Relaxed) != edges {
             return Ok(false);
         }
-        let seated = |seat: &Seat| seat.home == executor.home && seat.interest.contains(interest);
+        let seated =
+            |seat: &Seat| seat.executor.id() == executor.id && seat.interest.contains(interest);
         let left = match state.seats.iter().any(seated) {
             true => None,
             false => Some(self.reseat(&mut state, &executor, interest)?),
@@ -246,7 +244,7 @@ impl Registration {
         interest: Events,
     ) -> io::Result<Vec<Seat>> {
         let Some(fd) = state.fd() else { return Ok(Vec::new()) };
-        if let Some(at) = state.seats.iter().position(|seat| seat.home == here.home) {
+        if let Some(at) = state.seats.iter().position(|seat| seat.executor.id() == here.id) {
             let relay = &here.relays.borrow()[state.seats[at].key];
             relay.watch(fd, interest).doing("watch for writability with epoll")?;
             state.seats[at].interest = interest;
@@ -297,7 +295,9 @@ impl Listener for Shared {
 
     fn abandon(&self) {
         let mut state = lock(&self.state);
-        if let Some(at) = state.seats.iter().position(|seat| Executor::at(seat.home).is_some()) {
+        if let Some(at) =
+            state.seats.iter().position(|seat| context::executor_if(seat.executor.id()).is_some())
+        {
             let seat = state.seats.swap_remove(at);
             state.fd().inspect(|&fd| seat.unwatch.unwatch(fd));
         }

@@ -11,8 +11,8 @@ use super::pidfd::Pidfd;
 use crate::sync::lock;
 use crate::sys::fork::PerProcess;
 use crate::task;
-use crate::task::executor::Executor;
-use crate::task::inbox::run_everywhere;
+use crate::task::context;
+use crate::task::inbox::broadcast;
 
 static STRAYS: PerProcess<Mutex<Vec<Pidfd>>> = PerProcess::new();
 
@@ -23,7 +23,7 @@ pub(super) fn reap_eventually(pidfd: Pidfd) {
     if is_settled(&pidfd) {
         return;
     }
-    if Executor::existing().is_some_and(|executor| executor.event_loop.is_stepping()) {
+    if context::executor().is_some() && context::is_loop_running() {
         adopt(pidfd);
     } else {
         add_stray(pidfd);
@@ -37,7 +37,7 @@ fn is_settled(pidfd: &Pidfd) -> bool {
 
 fn adopt(pidfd: Pidfd) {
     let mut orphan = Orphan(Some(pidfd));
-    drop(task::Builder::chore("reap a dropped child").spawn(async move { orphan.reap().await }));
+    drop(task::Builder::internal("reap a dropped child").spawn(async move { orphan.reap().await }));
 }
 
 impl Orphan {
@@ -77,7 +77,7 @@ fn add_stray(mut pidfd: Pidfd) {
     let is_first = strays.len() == 1;
     drop(strays);
     if is_first {
-        run_everywhere(|_| {
+        broadcast(|| {
             let strays = std::mem::take(&mut *lock_strays());
             strays.into_iter().for_each(adopt);
         });

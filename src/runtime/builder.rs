@@ -3,7 +3,8 @@
 use std::io;
 use std::time::Duration;
 
-use super::Outcome;
+use super::life::{self, Outcome};
+use super::options::Options;
 
 /// What [`#[sdev::main]`](crate::main) does, with the same options, as plain code.
 ///
@@ -17,16 +18,7 @@ use super::Outcome;
 /// ```
 #[derive(Clone, Debug)]
 #[must_use = "a builder does nothing until `run` is called"]
-pub struct Builder {
-    pub(super) shutdown_on_signal: bool,
-    pub(super) exit_on_panic: Option<bool>,
-    pub(super) watchdog: Option<bool>,
-    pub(super) timer_accuracy: Duration,
-    pub(super) exit_deadline: Duration,
-    pub(super) stall_warning: Option<Duration>,
-    pub(super) start_paused: bool,
-    pub(super) ends_process: bool,
-}
+pub struct Builder(Options);
 
 impl Default for Builder {
     fn default() -> Self {
@@ -37,55 +29,47 @@ impl Default for Builder {
 impl Builder {
     /// A builder with the defaults.
     pub fn new() -> Self {
-        Self {
-            shutdown_on_signal: false,
-            exit_on_panic: None,
-            watchdog: None,
-            timer_accuracy: Duration::ZERO,
-            exit_deadline: Duration::from_secs(30),
-            stall_warning: None,
-            start_paused: false,
-            ends_process: false,
-        }
+        Self(Options::default())
     }
 
-    /// Makes `TERM` and `INT` begin the shutdown, with exit code 0. A second one ends the process
-    /// at once. A signal that was ignored at the start stays ignored. Off by default.
+    /// Makes `TERM` and `INT` begin the shutdown, with exit code 0. A second one, more than 250 ms
+    /// after the first, ends the process at once. A signal that was ignored at the start stays ignored. Off by default.
     pub fn shutdown_on_signal(self, on: bool) -> Self {
-        Self { shutdown_on_signal: on, ..self }
+        Self(Options { shutdown_on_signal: on, ..self.0 })
     }
 
     /// Makes a panic that no [`JoinHandle`](crate::task::JoinHandle) takes begin the shutdown, and
     /// continue from [`run`](Self::run) afterwards. Off by default, but on in a test.
     pub fn exit_on_panic(self, on: bool) -> Self {
-        Self { exit_on_panic: Some(on), ..self }
+        Self(Options { exit_on_panic: Some(on), ..self.0 })
     }
 
     /// Whether to feed the service manager's watchdog if it asks for that. On by default, but off
     /// in a test.
     pub fn watchdog(self, on: bool) -> Self {
-        Self { watchdog: Some(on), ..self }
+        Self(Options { watchdog: Some(on), ..self.0 })
     }
 
     /// Sets the accuracy of this thread's sleeps, timeouts and intervals that choose none. Zero,
     /// the default, means a sixteenth of the duration and at most 250 ms.
     pub fn timer_accuracy(self, accuracy: Duration) -> Self {
-        Self { timer_accuracy: accuracy, ..self }
+        Self(Options { timer_accuracy: accuracy, ..self.0 })
     }
 
-    /// Sets how long the shutdown waits for `main` and the exit hooks together. 30 s by default.
+    /// Sets how long the shutdown waits for `main`, the exit hooks and the
+    /// [guards](super::ShutdownGuard) together. 30 s by default.
     pub fn exit_deadline(self, deadline: Duration) -> Self {
-        Self { exit_deadline: deadline, ..self }
+        Self(Options { exit_deadline: deadline, ..self.0 })
     }
 
-    /// Logs a warning that names any task or callback that holds the loop for longer than this.
+    /// Gives a warning that names any task or callback that holds the loop for longer than this.
     pub fn stall_warning(self, threshold: Duration) -> Self {
-        Self { stall_warning: Some(threshold), ..self }
+        Self(Options { stall_warning: Some(threshold), ..self.0 })
     }
 
     /// Runs on [paused time](crate::time::paused), for a test.
     pub fn start_paused(self, paused: bool) -> Self {
-        Self { start_paused: paused, ..self }
+        Self(Options { start_paused: paused, ..self.0 })
     }
 
     /// Runs this thread's default loop through its whole life, with `main` as its first task.
@@ -101,18 +85,19 @@ impl Builder {
     /// running already.
     #[track_caller]
     pub fn run<F: Future>(self, main: F) -> io::Result<Outcome<F::Output>> {
-        super::life::run(&self, main)
+        // Boxed first, or a debug build would copy it on the stack at every call below.
+        life::run(&self.0, Box::pin(main))
     }
 
     #[doc(hidden)]
     pub fn __ends_process(self) -> Self {
-        Self { ends_process: true, ..self }
+        Self(Options { ends_process: true, ..self.0 })
     }
 
     #[doc(hidden)]
     #[track_caller]
     pub fn __main<F: Future>(self, main: F) -> F::Output {
-        match self.run(main) {
+        match life::run(&self.0, Box::pin(main)) {
             Ok(Outcome::Returned(output)) => output,
             // Only the low byte reaches the parent, and a failure must not read as success.
             Ok(Outcome::Exited(code)) => std::process::exit(u8::try_from(code).unwrap_or(1).into()),
@@ -126,9 +111,9 @@ impl Builder {
     #[doc(hidden)]
     #[track_caller]
     pub fn __test<F: Future>(mut self, test: F) -> F::Output {
-        self.exit_on_panic.get_or_insert(true);
-        self.watchdog.get_or_insert(false);
-        match self.run(test) {
+        self.0.exit_on_panic.get_or_insert(true);
+        self.0.watchdog.get_or_insert(false);
+        match life::run(&self.0, Box::pin(test)) {
             Ok(Outcome::Returned(output)) => output,
             Ok(Outcome::Exited(code)) => panic!("the test's loop was told to exit with {code}"),
             Err(error) => panic!("the test's loop failed: {error}"),

@@ -3,8 +3,7 @@
 use std::fmt;
 
 use crate::event::Loop;
-use crate::task::executor::Executor;
-use crate::task::label;
+use crate::task::{self, context};
 
 /// Describes this thread's default loop: its counters, then a line for each source and each task.
 /// The text is for people, and may change.
@@ -27,6 +26,6 @@ impl fmt::Display for Dump {
             Some(event_loop) => event_loop.write_dump(f)?,
             None => writeln!(f, "this thread has no loop")?,
         }
-        Executor::existing().map_or(Ok(()), |_| label::write_dump(f))
+        context::executor().map_or(Ok(()), |_| task::dump::write(f))
     }
 }

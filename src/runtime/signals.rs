@@ -4,11 +4,12 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::{io, mem};
 
+use super::shutdown::exit;
 use crate::error::Doing;
 use crate::event::Loop;
 use crate::signal::{self, Signal, Signals};
 use crate::sys::catch::StopRequest;
-use crate::task;
+use crate::{report, task};
 
 /// Starts the task that begins the shutdown on `TERM` or `INT`.
 pub(super) fn shut_down_on_signal(event_loop: Loop, ends_process: bool) -> io::Result<()> {
@@ -24,14 +25,14 @@ pub(super) fn shut_down_on_signal(event_loop: Loop, ends_process: bool) -> io::R
         // A second signal must end the process also while exit sources and destructors run.
         mem::take(&mut requests).into_iter().for_each(mem::forget);
     }
-    drop(task::Builder::chore("shut down on a signal").spawn(async move {
+    drop(task::Builder::internal("shut down on a signal").spawn(async move {
         let _requests = requests;
         // Goes on after the first, since only a listener collects a signal that is blocked.
         loop {
             match signals.recv().await {
-                Ok(_) if event_loop.exit_code().is_none() => super::exit(0),
+                Ok(_) if event_loop.exit_code().is_none() => exit(0),
                 Ok(_) => {}
-                Err(error) => return log::error!("cannot wait for TERM or INT: {error}"),
+                Err(error) => return report::error!("cannot wait for TERM or INT: {error}"),
             }
         }
     }));

@@ -17,7 +17,7 @@ use crate::error::Doing;
 use crate::event::{Events, Io, Loop, Source, notify};
 use crate::sync::lock;
 use crate::sys::fork::PerProcess;
-use crate::task::inbox::Home;
+use crate::task::{ExecutorId, context};
 
 /// How long a runtime that ends waits for a manager that does not read.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -35,7 +35,7 @@ struct Outbox {
     manager: Option<Manager>,
     backlog: VecDeque<Message>,
     /// The oldest one sends the backlog, since a thread that notifies may never run a loop.
-    runtimes: Vec<Home>,
+    runtimes: Vec<ExecutorId>,
 }
 
 struct Manager {
@@ -133,14 +133,14 @@ fn flush() -> Option<Arc<OwnedFd>> {
     socket
 }
 
-fn flush_later(runtime: Option<Home>) {
+fn flush_later(runtime: Option<ExecutorId>) {
     let watch = || {
         if let Err(error) = watch_for_room() {
             log::warn!("notifications wait until the next one, or the shutdown: {error}");
         }
     };
     match runtime {
-        Some(runtime) => runtime.run(move |_| watch()),
+        Some(runtime) => context::run_on(runtime, move |_| watch()),
         None => watch(),
     }
 }
@@ -165,12 +165,12 @@ fn stop_watching() {
 
 /// A runtime's offer to send the backlog. Dropping it sends what is left, within reason.
 pub(crate) struct Courier {
-    home: Home,
+    home: ExecutorId,
     patience: Duration,
 }
 
 impl Courier {
-    pub(crate) fn new(home: Home, exit_deadline: Duration) -> io::Result<Self> {
+    pub(crate) fn new(home: ExecutorId, exit_deadline: Duration) -> io::Result<Self> {
         let mut outbox = Outbox::lock()?;
         // Opened now, so that notifying works when descriptors have run out. Whoever notifies
         // learns what is wrong with the address.

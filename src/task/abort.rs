@@ -2,12 +2,12 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 
 use super::cell::TaskRef;
-use super::inbox::Home;
-use super::run_queue::peek;
-use super::{TaskId, table};
+use super::table::Address;
+use super::{context, scheduler};
+use crate::Priority;
 
 /// Aborts a task from any thread. Dropping it does nothing to the task.
 ///
@@ -20,46 +20,33 @@ use super::{TaskId, table};
 /// # });
 /// ```
 #[derive(Clone)]
-pub struct AbortHandle(Option<Arc<Ticket>>);
-
-/// What the handles of one task share with the table.
-pub(super) struct Ticket {
-    home: Home,
-    /// Ids are reused in the end, so this counts only until `finished` is set.
-    id: TaskId,
-    finished: AtomicBool,
-}
-
-impl Ticket {
-    pub(super) fn expire(&self) {
-        self.finished.store(true, Ordering::Release);
-    }
-}
+pub struct AbortHandle(Option<Arc<Address>>);
 
 impl AbortHandle {
     pub(super) fn of(task: &TaskRef) -> Self {
-        let queue = peek(&task.queue).filter(|_| !task.is_finished());
-        Self(queue.and_then(|queue| {
-            let (home, id) = (queue.executor.home, task.id.get());
-            table::ticket(task, || Ticket { home, id, finished: AtomicBool::new(false) })
-        }))
+        let executor = task.queue.with(|queue| queue.executor.id).filter(|_| !task.is_finished());
+        Self(executor.and_then(|it| context::with(|context| context.tasks.address(task, it))))
     }
 
     /// As [`JoinHandle::abort`](super::JoinHandle::abort). From another thread, it takes effect once
     /// the task's loop has heard of it.
     pub fn abort(&self) {
-        let Some(ticket) = self.0.as_deref().filter(|_| !self.is_finished()) else { return };
-        let (this, id) = (self.clone(), ticket.id);
-        ticket.home.run(move |_| {
+        self.abort_at(context::current_priority());
+    }
+
+    pub(super) fn abort_at(&self, urgency: Priority) {
+        let Some(address) = self.0.as_deref().filter(|_| !self.is_finished()) else { return };
+        let (this, task) = (self.clone(), address.task);
+        context::run_on(address.executor, move |_| {
             if !this.is_finished() {
-                table::abort_by_id(id);
+                scheduler::abort_by_id(task, urgency);
             }
         });
     }
 
     /// Whether the task has ended, in whatever way.
     pub fn is_finished(&self) -> bool {
-        self.0.as_ref().is_none_or(|ticket| ticket.finished.load(Ordering::Acquire))
+        self.0.as_ref().is_none_or(|address| address.is_finished.load(Ordering::Acquire))
     }
 }
 

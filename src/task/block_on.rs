@@ -1,19 +1,21 @@
 //! Running the loop for the sake of one future, which may borrow from the stack.
 #![allow(unsafe_code, reason = "a borrowing future is put among the 'static ones")]
 
-use std::io;
 use std::panic::{Location, resume_unwind};
-use std::rc::Rc;
 
-use super::cell::Claim;
-use super::executor::Executor;
-use super::waker::TaskId;
-use super::{Builder, JoinError};
+use super::cell::RawJoinHandle;
+use super::context;
+use super::enter::enter;
+use super::id::TaskId;
+use super::join_error::JoinError;
+use super::scheduler::ThisThread;
+use super::spawn::Builder;
 
 /// Runs this thread's default loop until `future` is done, and gives its output.
 ///
 /// Other tasks run meanwhile, and those that are unfinished stay in place for the next call. To
-/// have them dropped and exit hooks run, use [`#[sdev::main]`](crate::main).
+/// have them dropped and exit hooks run, use [`#[sdev::main]`](crate::main). A request to
+/// exit and the panics of detached tasks belong to this call, and do not affect the next.
 ///
 /// ```
 /// let word = String::from("borrowed");
@@ -27,10 +29,11 @@ use super::{Builder, JoinError};
 /// [`Builder::run`](crate::runtime::Builder::run) returns that error instead.
 #[track_caller]
 pub fn block_on<F: Future>(future: F) -> F::Output {
-    let location = Location::caller();
-    let outcome = enter().and_then(|executor| {
+    // Boxed first, or a debug build would copy it on the stack at every call below.
+    let (future, location) = (Box::pin(future), Location::caller());
+    let outcome = enter(None).and_then(|entered| {
         with_root(future, location, |root| {
-            executor.event_loop.run_until(|| root.is_finished())?;
+            entered.drive(|| entered.executor.event_loop.run_until(|| root.is_finished()))?;
             Ok(root.take_result().unwrap_or_else(|| Err(JoinError::cancelled())))
         })
     });
@@ -44,16 +47,8 @@ pub(crate) fn resume_if_panic(error: JoinError) -> JoinError {
     error.try_into_panic().map_or_else(|error| error, |panic| resume_unwind(panic))
 }
 
-/// The executor, for a caller that is about to run its loop.
-#[track_caller]
-pub(crate) fn enter() -> io::Result<Rc<Executor>> {
-    let running = crate::event::Loop::existing_thread_default().is_some_and(|it| it.is_stepping());
-    assert!(!running, "this thread's loop is running already: `.await` the future instead");
-    Executor::current()
-}
-
 /// The task for whose sake the loop runs.
-pub(crate) struct Root<T>(Claim<T>);
+pub(crate) struct Root<T>(RawJoinHandle<T, ThisThread>);
 
 impl<T> Root<T> {
     pub(crate) fn id(&self) -> TaskId {
@@ -65,6 +60,10 @@ impl<T> Root<T> {
         self.0.task().is_finished()
     }
 
+    pub(crate) fn cancel(&self) {
+        self.0.task().cancel(JoinError::cancelled());
+    }
+
     pub(crate) fn take_result(&self) -> Option<Result<T, JoinError>> {
         self.0.take_result()
     }
@@ -72,7 +71,7 @@ impl<T> Root<T> {
 
 impl<T> Drop for Root<T> {
     fn drop(&mut self) {
-        self.0.task().cancel(JoinError::cancelled());
+        self.cancel();
     }
 }
 
@@ -84,10 +83,10 @@ pub(crate) fn with_root<F: Future, T>(
 ) -> T {
     // SAFETY: the root is dropped before this function returns or unwinds, which cancels the task.
     // The task cannot be running then, since it only ever runs further up this stack.
-    let root = Root(unsafe { Claim::new(future, location) });
+    let root = Root(unsafe { RawJoinHandle::new(future, location) });
     Builder::new().name("main").start(root.0.task());
     // The tasks behind it in the queue must not run once it is done.
-    let end_slice = || drop(Executor::existing().inspect(|executor| executor.interrupt()));
+    let end_slice = || drop(context::executor().inspect(|it| it.event_loop.interrupt()));
     root.0.set_joiner(&waker_fn::waker_fn(end_slice));
     body(&root)
 }

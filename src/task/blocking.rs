@@ -2,14 +2,15 @@
 
 use std::io;
 use std::panic::Location;
-use std::task::Waker;
 
-use super::executor::Executor;
-use super::inbox::Home;
-use super::join_error::contain;
-use super::pool::{self, Job};
-use super::remote::{Promise, promise};
-use super::{Builder, JoinError, RemoteJoinHandle};
+use super::context;
+use super::join_error::{JoinError, contain};
+use super::label::Label;
+use super::pool::{self, Job, Kind};
+use super::remote::{self, Completion, RemoteJoinHandle};
+use super::run::Parent;
+use super::spawn::Builder;
+use super::unclaimed::{discard, report_failure, warn_of_tasks_that_never_ran};
 use crate::event::clock::{TimeHold, is_paused};
 use crate::sys::signal::Mask;
 
@@ -21,7 +22,10 @@ use crate::sys::signal::Mask;
 ///
 /// The pool's threads block all signals, except that `work` runs with the caller's signal mask, as
 /// it would on a thread of its own: the programs that it starts inherit that mask. Paused time
-/// does not jump ahead until `work` is done. The process does not wait for it when it exits.
+/// does not jump ahead until `work` is done. The shutdown does not wait for it, unless it holds a
+/// [`ShutdownGuard`](crate::runtime::ShutdownGuard).
+///
+/// In `work`, [`Handle::current`](super::Handle::current) is the handle of the caller's loop.
 ///
 /// ```
 /// # sdev::block_on(async {
@@ -44,70 +48,113 @@ pub(crate) async fn unblock<T: Send + 'static>(
     submit(work).await?
 }
 
+/// `unblock` for resolving a name, on threads apart from the other jobs. If the future is dropped
+/// while the lookup is still queued, it never starts.
+pub(crate) async fn lookup<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    struct AbortOnDrop<T>(RemoteJoinHandle<T>);
+    impl<T> Drop for AbortOnDrop<T> {
+        fn drop(&mut self) {
+            self.0.abort();
+        }
+    }
+    let mut job = AbortOnDrop(submit_to(Kind::Lookups, work));
+    (&mut job.0).await?
+}
+
 #[track_caller]
 pub(crate) fn submit<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> RemoteJoinHandle<T> {
-    let (promise, handle) = promise();
-    let home = Executor::existing().map(|executor| executor.home);
-    let time_hold = is_paused().then_some(Location::caller()).map(hold_time);
-    pool::submit(Box::new(Blocking { work, promise, home, time_hold }));
+    submit_to(Kind::General, work)
+}
+
+/// Whether this thread is one of the pool's, which end when they have been idle for a while.
+pub(crate) fn is_pool_thread() -> bool {
+    context::with(|context| context.is_pool_thread.get())
+}
+
+#[track_caller]
+fn submit_to<T: Send + 'static>(
+    kind: Kind,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> RemoteJoinHandle<T> {
+    let ((completion, handle), location) = (remote::channel(None), Location::caller());
+    let (parent, time_hold) = (context::parent_for_work(), is_paused().then(hold_time));
+    pool::submit(kind, Box::new(Blocking { work, completion, parent, location, time_hold }));
     handle
 }
 
-/// Holds paused time until the promise is dropped. The news of that travels through the loop's
-/// inbox behind the job's result, so the loop has heard of the result by then.
-fn hold_time(location: &'static Location<'static>) -> Promise<()> {
-    let ((promise, dropped), hold) = (promise(), TimeHold::new());
-    let holder = async move {
+/// Holds paused time until the result is dropped. The news of that travels through the loop's inbox
+/// behind the job's result, so the loop has heard of the result by then.
+fn hold_time() -> Completion<()> {
+    let ((completion, dropped), hold) = (remote::channel(None), TimeHold::new());
+    Builder::internal("hold time for a blocking job").spawn(async move {
         let _cancelled = dropped.await;
         drop(hold);
-    };
-    Builder::new().name("hold time for a blocking job").spawn_at(holder, location);
-    promise
+    });
+    completion
 }
 
 struct Blocking<F, T> {
     work: F,
-    promise: Promise<T>,
-    /// The executor that hears of a panic that no handle takes.
-    home: Option<Home>,
-    time_hold: Option<Promise<()>>,
-}
-
-/// Reports a panic where it is dropped, so also if the executor that it is sent to is gone.
-struct Unjoined(Option<JoinError>);
-
-impl Drop for Unjoined {
-    fn drop(&mut self) {
-        self.0.take().into_iter().for_each(Executor::report_unjoined);
-    }
+    completion: Completion<T>,
+    parent: Option<Parent>,
+    location: &'static Location<'static>,
+    time_hold: Option<Completion<()>>,
 }
 
 impl<F: FnOnce() -> T + Send, T: Send> Job for Blocking<F, T> {
-    fn run(self: Box<Self>, idle: &mut dyn FnMut()) {
-        let Self { work, promise, home, time_hold } = *self;
-        let result = if promise.is_aborted(Waker::noop()) {
-            contain(|| drop(work)).and(Err(JoinError::cancelled()))
-        } else {
-            contain(work)
+    fn run(self: Box<Self>, count_as_idle: &mut dyn FnMut()) {
+        let Self { work, completion, parent, location, time_hold } = *self;
+        let labelled = |error: JoinError| error.of(|| label(location));
+        context::set_parent(parent);
+        let result = match completion.is_aborted() {
+            true => contain(|| drop(work)).and(Err(JoinError::cancelled())),
+            false => contain(work),
         };
-        idle();
-        let unclaimed = promise.keep(result);
-        if let Some(Err(error)) = unclaimed.map(|it| it.and_then(|output| contain(|| drop(output))))
+        if context::executor().is_some() {
+            warn_of_tasks_that_never_ran(&format!("the blocking job from {location} has ended"));
+        }
+        let parent = context::set_parent(None);
+        if let Some(unclaimed) = completion.complete(result.map_err(labelled), &mut *count_as_idle)
         {
-            match home {
-                Some(home) => {
-                    let unjoined = Unjoined(Some(error));
-                    home.run(|_| drop(unjoined));
-                }
-                None => Executor::report_unjoined(error),
-            }
+            // The output's destructor may take long, and no other job must be left waiting for it.
+            let dropped = unclaimed.and_then(|output| contain(|| drop(output)));
+            count_as_idle();
+            dropped.unwrap_or_else(|error| report_to(parent, labelled(error)));
         }
         drop(time_hold);
     }
 
     fn refuse(self: Box<Self>, cause: io::Error) {
-        self.promise.keep(Err(JoinError::not_started(cause)));
+        let error = JoinError::not_started(cause).of(|| label(self.location));
+        self.completion.complete_or_discard(Err(error));
+    }
+}
+
+fn label(location: &'static Location<'static>) -> Label {
+    Label { name: Some("blocking job".into()), location }
+}
+
+/// Tells the run that submitted a job of a failure that no handle took.
+fn report_to(parent: Option<Parent>, error: JoinError) {
+    /// Reports where it is dropped, so also if the executor that it is sent to is gone.
+    struct Unclaimed(Option<JoinError>, Parent);
+    impl Drop for Unclaimed {
+        fn drop(&mut self) {
+            let Self(error, parent) = self;
+            let is_same_run = context::executor_if(parent.executor).is_some()
+                && context::run().map(|run| run.serial) == parent.run;
+            error.take().into_iter().for_each(|error| report_failure(error, is_same_run));
+        }
+    }
+    match parent.filter(|_| !error.is_plain_cancellation()) {
+        Some(parent) => {
+            let (executor, unclaimed) = (parent.executor, Unclaimed(Some(error), parent));
+            context::run_on(executor, |_| drop(unclaimed));
+        }
+        None => discard::<()>(Err(error)),
     }
 }

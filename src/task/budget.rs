@@ -1,36 +1,10 @@
-//! Making way for other tasks: on request, and after a budget of operations that never waited.
+//! The ways in which a future makes way for others. The rule is in `fairness`.
 
-use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
-const PER_POLL: u8 = 128;
-/// Outside sdev's tasks, nobody would refill a budget.
-const UNLIMITED: u8 = u8::MAX;
-/// So many refusals in a poll are each followed by a small budget. Otherwise a future that is always
-/// ready would leave nothing, in any poll, for those after it in a `select` or a `join`. They are
-/// few, or a loop over two such futures would never yield.
-const TOP_UPS: u16 = 8;
-const TOP_UP: u8 = 16;
-
-#[derive(Clone, Copy)]
-struct Budget {
-    left: u8,
-    refusals: u16,
-}
-
-thread_local! {
-    static BUDGET: Cell<Budget> = const { Cell::new(Budget { left: UNLIMITED, refusals: 0 }) };
-}
-
-#[inline]
-pub(super) fn refill() {
-    BUDGET.set(Budget { left: PER_POLL, refusals: 0 });
-}
-
-#[inline]
-pub(super) fn lift() {
-    BUDGET.set(Budget { left: UNLIMITED, refusals: 0 });
-}
+use super::context;
 
 /// Polls an operation unless the task must yield first. Only one that is ready costs anything.
 #[inline]
@@ -38,29 +12,41 @@ pub(crate) fn spend<T>(
     cx: &mut Context<'_>,
     poll: impl FnOnce(&mut Context<'_>) -> Poll<T>,
 ) -> Poll<T> {
-    if BUDGET.get().left == 0 {
+    if context::with(|context| context.budget.get().is_spent()) {
         refuse(cx.waker());
         return Poll::Pending;
     }
+    // One of tokio's tasks has tokio's budget instead.
+    #[cfg(feature = "tokio")]
+    let in_tokio = match context::with(|context| context.budget.get().is_unlimited()) {
+        true => Some(std::task::ready!(tokio::task::coop::poll_proceed(cx))),
+        false => None,
+    };
     let result = poll(cx);
-    let budget = BUDGET.get();
-    if result.is_ready() && budget.left != UNLIMITED {
-        BUDGET.set(Budget { left: budget.left.saturating_sub(1), ..budget });
+    if result.is_ready() {
+        context::with(|context| context.budget.set(context.budget.get().after_operation()));
+        #[cfg(feature = "tokio")]
+        in_tokio.inspect(|budget| budget.made_progress());
     }
     result
 }
 
-/// The count wraps on purpose. A poll that is refused 65,536 times is not going to yield: it runs
-/// another executor, which would spin for ever without new top-ups.
 #[cold]
 fn refuse(waker: &Waker) {
-    let refusals = BUDGET.get().refusals;
-    let left = if refusals < TOP_UPS { TOP_UP } else { 0 };
-    BUDGET.set(Budget { left, refusals: refusals.wrapping_add(1) });
+    context::with(|context| context.budget.set(context.budget.get().after_refusal()));
+    give_way(waker);
+}
+
+#[inline]
+fn give_way(waker: &Waker) {
+    context::with(|context| context.slice.note_yield());
     waker.wake_by_ref();
 }
 
 /// Lets the other ready tasks of this priority run first. Less urgent ones still wait.
+///
+/// Before the task goes on, the loop also asks the kernel for events, so the tasks whose timers are
+/// due or whose descriptors are ready run next after it, or before it if they are more urgent.
 ///
 /// ```
 /// # sdev::block_on(async {
@@ -69,14 +55,77 @@ fn refuse(waker: &Waker) {
 /// assert!(task.is_finished());
 /// # });
 /// ```
+///
+/// # Cancel safety
+///
+/// Dropping the future loses nothing.
 pub async fn yield_now() {
     let mut yielded = false;
-    std::future::poll_fn(move |cx| {
+    poll_fn(move |cx| {
         if std::mem::replace(&mut yielded, true) {
             return Poll::Ready(());
         }
-        cx.waker().wake_by_ref();
+        give_way(cx.waker());
         Poll::Pending
     })
     .await;
+}
+
+/// Counts one operation against the task's budget, and yields if that is spent. In a long
+/// computation this is much cheaper than [`yield_now`] at every step.
+///
+/// ```
+/// # sdev::block_on(async {
+/// let other = sdev::spawn(async {});
+/// while !other.is_finished() {
+///     sdev::task::consume_budget().await;
+/// }
+/// # });
+/// ```
+///
+/// # Cancel safety
+///
+/// Dropping the future loses nothing.
+pub async fn consume_budget() {
+    cooperative(std::future::ready(())).await;
+}
+
+/// Makes `future` count against the task's budget when it completes, as sdev's own futures do.
+///
+/// Channels and locks spend no budget by themselves, so a task that reads a channel which is never
+/// empty would keep the thread for ever.
+///
+/// ```
+/// use futures::StreamExt;
+///
+/// # sdev::block_on(async {
+/// let other = sdev::spawn(async {});
+/// let mut endless = futures::stream::repeat(7);
+/// while !other.is_finished() {
+///     sdev::task::cooperative(endless.next()).await;
+/// }
+/// # });
+/// ```
+///
+/// # Cancel safety
+///
+/// That of `future`. The task yields before it is polled, never after it has given its output.
+pub fn cooperative<F: Future>(future: F) -> impl Future<Output = F::Output> {
+    Cooperative { future }
+}
+
+pin_project_lite::pin_project! {
+    struct Cooperative<F> {
+        #[pin]
+        future: F,
+    }
+}
+
+impl<F: Future> Future for Cooperative<F> {
+    type Output = F::Output;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        spend(cx, |cx| self.project().future.poll(cx))
+    }
 }

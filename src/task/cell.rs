@@ -14,14 +14,30 @@ use std::ops::Deref;
 use std::panic::Location;
 use std::pin::Pin;
 use std::ptr::NonNull;
-use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
-use super::join_error::{contain, discard};
+use super::free_list::FreeList;
+use super::id::TaskId;
+use super::join_error::{JoinError, contain};
+use super::label::Label;
 use super::list::Link;
-use super::run_queue::RunQueue;
-use super::waker::TaskId;
-use super::{JoinError, spare, table};
+use super::run_queue::QueueSlot;
+
+/// What a task needs of the executor. With this, the cell needs to know nothing of the context.
+pub(super) trait Schedule {
+    /// Dropping it must do nothing, since it is not dropped.
+    fn waker(task: &TaskRef) -> Waker;
+
+    fn label(task: &TaskRef) -> Label;
+
+    /// Disposes of a result that no handle will take. It must not unwind.
+    fn discard<T>(result: Result<T, JoinError>);
+
+    /// The task has finished.
+    fn remove(task: &TaskRef);
+
+    fn with_free_list<T>(visit: impl FnOnce(&FreeList) -> T) -> T;
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
@@ -34,19 +50,23 @@ pub(super) enum Stage {
     Empty,
 }
 
-/// Marks on a task.
-pub(super) mod mark {
+pub(super) mod flag {
     pub(in crate::task) const ABORTED: u8 = 1;
+    /// The table has a name for it.
     pub(in crate::task) const NAMED: u8 = 2;
+    /// Its handle is gone.
     pub(super) const DETACHED: u8 = 4;
-    pub(in crate::task) const TICKETED: u8 = 8;
+    /// The table has an address for it.
+    pub(in crate::task) const ADDRESSED: u8 = 8;
+    /// A warning has said that it never ran.
+    pub(in crate::task) const REPORTED: u8 = 16;
 }
 
 pub(super) struct Header {
     vtable: &'static VTable,
     pub(super) id: Cell<TaskId>,
-    /// Where it runs. `None` once it has finished.
-    pub(super) queue: Cell<Option<Rc<RunQueue>>>,
+    /// Where it runs. Empty once it has finished.
+    pub(super) queue: QueueSlot,
     /// Its place in the queue, while it is `scheduled`.
     pub(super) link: Link,
     joiner: Cell<Option<Waker>>,
@@ -57,7 +77,7 @@ pub(super) struct Header {
     stage: Cell<Stage>,
     /// It is in a list. Only `List` changes this.
     pub(super) scheduled: Cell<bool>,
-    marks: Cell<u8>,
+    flags: Cell<u8>,
 }
 
 struct VTable {
@@ -68,9 +88,10 @@ struct VTable {
 }
 
 #[repr(C)]
-struct Task<F: Future> {
+struct Task<F: Future, S> {
     header: Header,
     body: Body<F>,
+    scheduler: PhantomData<S>,
 }
 
 #[repr(C)]
@@ -82,9 +103,9 @@ union Body<F: Future> {
 pub(super) struct TaskRef(NonNull<Header>);
 
 /// The right to a task's result. Dropping it detaches the task.
-pub(super) struct Claim<T>(TaskRef, PhantomData<Cell<T>>);
+pub(super) struct RawJoinHandle<T, S: Schedule>(TaskRef, PhantomData<(Cell<T>, S)>);
 
-impl<T> Unpin for Claim<T> {}
+impl<T, S: Schedule> Unpin for RawJoinHandle<T, S> {}
 
 impl Header {
     #[inline]
@@ -98,13 +119,13 @@ impl Header {
     }
 
     #[inline]
-    pub(super) fn is(&self, mark: u8) -> bool {
-        self.marks.get() & mark != 0
+    pub(super) fn is(&self, flag: u8) -> bool {
+        self.flags.get() & flag != 0
     }
 
     #[inline]
-    pub(super) fn mark(&self, mark: u8) {
-        self.marks.set(self.marks.get() | mark);
+    pub(super) fn set(&self, flag: u8) {
+        self.flags.set(self.flags.get() | flag);
     }
 }
 
@@ -113,6 +134,25 @@ impl TaskRef {
     fn body<T>(&self, offset: usize) -> NonNull<T> {
         // SAFETY: callers give the offset of the body, which lies within the allocation.
         unsafe { self.0.byte_add(offset) }.cast()
+    }
+
+    /// Puts the task on its queue, and tells whether that must be triggered.
+    #[inline]
+    pub(super) fn enqueue(&self) -> bool {
+        self.queue.with(|queue| queue.push(self)) == Some(true)
+    }
+
+    /// Has the task polled in its turn.
+    #[inline]
+    pub(super) fn schedule(&self) {
+        if self.enqueue() {
+            self.trigger_queue();
+        }
+    }
+
+    #[cold]
+    fn trigger_queue(&self) {
+        self.queue.get().inspect(|queue| queue.trigger());
     }
 
     /// Polls the future, unless it has finished or is running. This never unwinds.
@@ -135,7 +175,7 @@ impl TaskRef {
     }
 }
 
-impl<F: Future> Task<F> {
+impl<F: Future, S: Schedule> Task<F, S> {
     const BODY: usize = mem::offset_of!(Self, body);
     const VTABLE: VTable = VTable {
         poll: Self::poll,
@@ -146,18 +186,17 @@ impl<F: Future> Task<F> {
 
     /// # Safety
     ///
-    /// `task` is a `Task<F>` that the caller has moved to `Running`.
+    /// `task` is a `Self` that the caller has moved to `Running`.
     unsafe fn poll(task: &TaskRef) {
         // SAFETY: the body is the future, and nobody else touches it while it is `Running`.
         let future = unsafe { task.body::<F>(Self::BODY).as_mut() };
         // SAFETY: the allocation never moves, and outlives the future (rule 3).
         let future = unsafe { Pin::new_unchecked(future) };
-        // Dropping this waker would do nothing.
-        let waker = ManuallyDrop::new(task.id.get().waker());
+        let waker = ManuallyDrop::new(S::waker(task));
         let result = match contain(|| future.poll(&mut Context::from_waker(&waker))) {
             Ok(Poll::Pending) => return task.stage.set(Stage::Waiting),
             Ok(Poll::Ready(output)) => Ok(output),
-            Err(panic) => Err(panic),
+            Err(panic) => Err(panic.of(|| S::label(task))),
         };
         // SAFETY: as promised by our caller.
         unsafe { Self::finish(task, result) };
@@ -181,51 +220,54 @@ impl<F: Future> Task<F> {
         if let Err(panic) = dropped
             && !result.as_ref().is_err_and(JoinError::is_panic)
         {
-            discard(mem::replace(&mut result, Err(panic)));
+            S::discard(mem::replace(&mut result, Err(panic.of(|| S::label(task)))));
         }
-        if task.is(mark::DETACHED) {
+        if task.is(flag::DETACHED) {
             task.stage.set(Stage::Empty);
-            discard(result);
+            Self::discard(task, result);
         } else {
             // SAFETY: the body has the size and alignment of the result too.
             unsafe { task.body(Self::BODY).write(result) };
             task.stage.set(Stage::Finished);
             if let Some(joiner) = task.joiner.take() {
-                wake_joiner(joiner);
+                S::discard(contain(|| joiner.wake()));
             }
         }
-        table::remove(task);
+        S::remove(task);
+    }
+
+    #[inline]
+    fn discard(task: &TaskRef, result: Result<F::Output, JoinError>) {
+        let dropped = |output| contain(|| drop(output)).map_err(|it| it.of(|| S::label(task)));
+        S::discard(result.and_then(dropped));
     }
 
     /// # Safety
     ///
-    /// `header` is that of a `Task<F>` with no references and an empty body.
+    /// `header` is that of a `Self` with no references and an empty body.
     unsafe fn free(header: NonNull<Header>) {
         // SAFETY: this is the allocation's layout. A finished task's header owns nothing.
-        unsafe { spare::free(header.cast(), Layout::new::<Self>()) };
+        S::with_free_list(|list| unsafe { list.free(header.cast(), Layout::new::<Self>()) });
     }
 }
 
-fn wake_joiner(joiner: Waker) {
-    discard(contain(|| joiner.wake()));
-}
-
-impl<T> Claim<T> {
+impl<T, S: Schedule> RawJoinHandle<T, S> {
     /// Makes a task that is in no table yet.
     ///
     /// # Safety
     ///
-    /// If `F` borrows, the task is finished or cancelled, and the claim dropped, before that ends.
+    /// If `F` borrows, the task is finished or cancelled, and the handle dropped, before that ends.
     #[inline]
     pub(super) unsafe fn new<F>(future: F, location: &'static Location<'static>) -> Self
     where
         F: Future<Output = T>,
     {
-        let task = spare::allocate(Layout::new::<Task<F>>()).cast::<Task<F>>();
+        let task = S::with_free_list(|list| list.allocate(Layout::new::<Task<F, S>>()))
+            .cast::<Task<F, S>>();
         let header = Header {
-            vtable: &Task::<F>::VTABLE,
+            vtable: &Task::<F, S>::VTABLE,
             id: Cell::default(),
-            queue: Cell::default(),
+            queue: QueueSlot::new(),
             link: Link::default(),
             joiner: Cell::default(),
             location,
@@ -233,10 +275,11 @@ impl<T> Claim<T> {
             references: Cell::new(1),
             stage: Cell::new(Stage::Waiting),
             scheduled: Cell::default(),
-            marks: Cell::default(),
+            flags: Cell::default(),
         };
-        // SAFETY: the memory is ours, and has the layout of a `Task<F>`.
-        unsafe { task.write(Task { header, body: Body { future: ManuallyDrop::new(future) } }) };
+        let body = Body { future: ManuallyDrop::new(future) };
+        // SAFETY: the memory is ours, and has the layout of this task.
+        unsafe { task.write(Task { header, body, scheduler: PhantomData }) };
         Self(TaskRef(task.cast()), PhantomData)
     }
 
@@ -258,7 +301,7 @@ impl<T> Claim<T> {
     pub(super) fn take_result(&self) -> Option<Result<T, JoinError>> {
         (self.0.stage.get() == Stage::Finished).then(|| {
             self.0.stage.set(Stage::Empty);
-            // SAFETY: the body was the result, whose type `new` tied to this claim's.
+            // SAFETY: the body was the result, whose type `new` tied to this handle's.
             unsafe { self.0.body(self.0.vtable.body_offset).read() }
         })
     }
@@ -272,15 +315,15 @@ impl<T> Claim<T> {
 
     #[inline(never)]
     fn detach(&self) {
-        self.0.mark(mark::DETACHED);
+        self.0.set(flag::DETACHED);
         self.0.joiner.take();
         if let Some(result) = self.take_result() {
-            discard(result);
+            S::discard(result);
         }
     }
 }
 
-impl<T> Drop for Claim<T> {
+impl<T, S: Schedule> Drop for RawJoinHandle<T, S> {
     #[inline]
     fn drop(&mut self) {
         if self.0.stage.get() != Stage::Empty {

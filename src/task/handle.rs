@@ -1,17 +1,19 @@
 //! Spawning onto a loop from other threads.
 
-use std::future::poll_fn;
 use std::io;
 use std::panic::Location;
-use std::pin::pin;
-use std::sync::Arc;
-use std::task::Poll;
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
 
-use super::executor::Executor;
-use super::inbox::Home;
-use super::join_error::{contain, discard};
-use super::remote::{Promise, promise};
-use super::{Builder, JoinError, RemoteJoinHandle, current_priority};
+use super::id::ExecutorId;
+use super::join_error::{JoinError, contain};
+use super::keep_alive::KeepAlive;
+use super::label::Label;
+use super::remote::{self, Completion, RemoteJoinHandle};
+use super::spawn::{Builder, boxed_if_large};
+use super::unclaimed::discard;
+use super::{context, inbox, lifecycle};
 
 /// Spawns tasks onto one thread's default loop from any thread.
 ///
@@ -28,36 +30,63 @@ use super::{Builder, JoinError, RemoteJoinHandle, current_priority};
 /// # std::io::Result::Ok(()) }).unwrap();
 /// ```
 #[derive(Clone, Debug)]
-pub struct Handle(Arc<Hold>);
-
-#[derive(Debug)]
-struct Hold(Home);
-
-impl Drop for Hold {
-    fn drop(&mut self) {
-        self.0.run(Executor::release);
-    }
+pub struct Handle {
+    executor: ExecutorId,
+    /// For a handle that was made on another thread, the loop fills this in when it hears of it.
+    keep_alive: Arc<OnceLock<KeepAlive>>,
 }
 
 impl Handle {
     /// The handle of this thread's default loop, which is made if need be.
     ///
+    /// In a [blocking job](super::spawn_blocking), outside a `block_on` of its own, it is the handle of
+    /// the loop that submitted the job. On the threads of a hosted tokio it is that of `main`'s loop.
+    ///
     /// # Errors
     ///
     /// If the loop cannot be made, or is shutting down.
     pub fn current() -> io::Result<Self> {
-        let executor = Executor::current()?;
-        executor.hold();
-        Ok(Self(Arc::new(Hold(executor.home))))
+        if let Some(parent) = context::parent() {
+            return Ok(Self::of_other_thread(parent.executor));
+        }
+        let keep_alive = KeepAlive::new(&*lifecycle::ensure_executor()?);
+        Ok(Self { executor: keep_alive.id(), keep_alive: Arc::new(keep_alive.into()) })
     }
 
-    /// Starts a task on the loop, at the priority of the task that calls this.
+    /// [`current`](Self::current) if the loop is running here, or this thread works for one.
+    /// Otherwise it gives `None`, and makes no loop.
+    ///
+    /// ```
+    /// use sdev::task::Handle;
+    ///
+    /// assert!(Handle::try_current().is_none());
+    /// assert!(sdev::block_on(async { Handle::try_current() }).is_some());
+    /// ```
+    pub fn try_current() -> Option<Self> {
+        let has_loop = context::is_loop_running() || context::parent().is_some();
+        has_loop.then(Self::current)?.ok()
+    }
+
+    pub(crate) fn of_other_thread(executor: ExecutorId) -> Self {
+        let keep_alive = Arc::new(OnceLock::new());
+        let slot = Arc::downgrade(&keep_alive);
+        let fill_in = move || {
+            if let Some((slot, executor)) = slot.upgrade().zip(context::executor_if(executor)) {
+                slot.get_or_init(|| KeepAlive::new(&executor));
+            }
+        };
+        inbox::send_housekeeping(executor, Box::new(fill_in));
+        Self { executor, keep_alive }
+    }
+
+    /// Starts a task on the loop, at the priority of the task that calls this. For another priority,
+    /// or a name, use [`Builder::spawn_on`].
     #[track_caller]
     pub fn spawn<F>(&self, future: F) -> RemoteJoinHandle<F::Output>
     where
         F: Future<Output: Send> + Send + 'static,
     {
-        self.spawn_with(|| future)
+        boxed_if_large!(future: F => Builder::new().spawn_with_on(|| future, self))
     }
 
     /// [`spawn`](Self::spawn) for a future that is not `Send`: `make` makes it on the loop's thread.
@@ -69,28 +98,139 @@ impl Handle {
     where
         F: Future<Output: Send> + 'static,
     {
-        let (promise, handle) = promise();
-        let (builder, location) = (Builder::new().priority(current_priority()), Location::caller());
-        self.0.0.run(move |_| drop(builder.spawn_at(fulfil(promise, make), location)));
-        handle
+        let make = Box::new(make);
+        Builder::new().spawn_with_on(make, self)
     }
 }
 
-/// Runs the future that `make` makes, and drops it before the handle hears of the result.
-async fn fulfil<F: Future>(promise: Promise<F::Output>, make: impl FnOnce() -> F) {
-    let mut slot = pin!(Some(async { make().await }));
-    let mut result = poll_fn(|cx| match slot.as_mut().as_pin_mut() {
-        Some(future) if !promise.is_aborted(cx.waker()) => match contain(|| future.poll(cx)) {
-            Ok(poll) => poll.map(Ok),
-            Err(panic) => Poll::Ready(Err(panic)),
-        },
-        _ => Poll::Ready(Err(JoinError::cancelled())),
-    })
-    .await;
-    if let Err(panic) = contain(|| slot.set(None)) {
-        discard(std::mem::replace(&mut result, Err(panic)));
+impl Builder {
+    /// Starts the task on the loop of `handle`, as [`Handle::spawn`] does.
+    ///
+    /// ```
+    /// use sdev::{Priority, task};
+    ///
+    /// # sdev::block_on(async {
+    /// let (handle, builder) = (task::Handle::current()?, task::Builder::new().priority(Priority::IDLE));
+    /// let spawn = move || builder.spawn_on(async { task::current_priority() }, &handle);
+    /// assert_eq!(std::thread::spawn(spawn).join().unwrap().await?, Priority::IDLE);
+    /// # std::io::Result::Ok(()) }).unwrap();
+    /// ```
+    #[track_caller]
+    pub fn spawn_on<F>(self, future: F, handle: &Handle) -> RemoteJoinHandle<F::Output>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        boxed_if_large!(future: F => self.spawn_with_on(|| future, handle))
     }
-    if let Some(unclaimed) = promise.keep(result) {
-        discard(unclaimed);
+
+    /// Starts the task on the loop of `handle`, as [`Handle::spawn_with`] does.
+    #[track_caller]
+    pub fn spawn_with_on<F>(
+        mut self,
+        make: impl FnOnce() -> F + Send + 'static,
+        handle: &Handle,
+    ) -> RemoteJoinHandle<F::Output>
+    where
+        F: Future<Output: Send> + 'static,
+    {
+        let make = Box::new(make);
+        let (completion, join_handle) = remote::channel(Some(handle.executor));
+        let label = Label { name: self.name.clone(), location: Location::caller() };
+        let is_internal = self.is_internal;
+        self.priority.get_or_insert_with(context::current_priority);
+        let mut request = Request { completion: Some(completion), label, is_internal };
+        let keep_alive = Arc::clone(&handle.keep_alive);
+        context::run_on(handle.executor, move |_| {
+            // The handle may be dropped before this arrives, and the loop must not go with it.
+            let _keep_alive = keep_alive;
+            request.start(self, make);
+        });
+        join_handle
+    }
+}
+
+/// A spawn on its way to the loop. If it never arrives, its handle is told why.
+struct Request<T> {
+    completion: Option<Completion<T>>,
+    label: Label,
+    /// The loss of one of sdev's own is nothing to tell.
+    is_internal: bool,
+}
+
+impl<T: 'static> Request<T> {
+    fn start<F>(&mut self, builder: Builder, make: Box<impl FnOnce() -> F + 'static>)
+    where
+        F: Future<Output = T> + 'static,
+    {
+        let Some(completion) = self.completion.take() else { return };
+        completion.start_task(|completion| {
+            let label = self.label.clone();
+            let task = Forward { stage: Stage::Unmade(make), completion, label };
+            builder.spawn_at(task, self.label.location).abort_handle()
+        });
+    }
+}
+
+impl<T> Drop for Request<T> {
+    fn drop(&mut self) {
+        if let Some(completion) = self.completion.take().filter(|_| !self.is_internal) {
+            let error = JoinError::not_started(io::Error::other("its loop has ended"));
+            completion.complete_or_discard(Err(error.of(|| self.label.clone())));
+        }
+    }
+}
+
+/// Makes a future and runs it. However that ends, the future is dropped before the handle hears.
+struct Forward<M, F: Future> {
+    stage: Stage<M, F>,
+    completion: Completion<F::Output>,
+    label: Label,
+}
+
+enum Stage<M, F> {
+    Unmade(Box<M>),
+    Running(Pin<Box<F>>),
+    Ended,
+}
+
+impl<M, F: Future> Forward<M, F> {
+    fn end(&mut self, mut result: Result<F::Output, JoinError>) {
+        if let Err(panic) = contain(|| drop(std::mem::replace(&mut self.stage, Stage::Ended))) {
+            discard(std::mem::replace(&mut result, Err(panic)));
+        }
+        self.completion.complete_or_discard(result.map_err(|it| it.of(|| self.label.clone())));
+    }
+}
+
+impl<M: FnOnce() -> F, F: Future> Stage<M, F> {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<F::Output> {
+        loop {
+            match self {
+                Self::Running(future) => return future.as_mut().poll(cx),
+                _ => match std::mem::replace(self, Self::Ended) {
+                    Self::Unmade(make) => *self = Self::Running(Box::pin(make())),
+                    _ => unreachable!("a task is not polled after its end"),
+                },
+            }
+        }
+    }
+}
+
+impl<M: FnOnce() -> F, F: Future> Future for Forward<M, F> {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        match contain(|| self.stage.poll(cx)) {
+            Ok(poll) => poll.map(|output| self.end(Ok(output))),
+            Err(panic) => Poll::Ready(self.end(Err(panic))),
+        }
+    }
+}
+
+impl<M, F: Future> Drop for Forward<M, F> {
+    fn drop(&mut self) {
+        if !matches!(self.stage, Stage::Ended) {
+            self.end(Err(JoinError::cancelled()));
+        }
     }
 }

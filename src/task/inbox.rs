@@ -1,190 +1,197 @@
-//! How other threads reach an executor: by its number, through a mailbox with a bell.
+//! How other threads reach an executor: they find its inbox by its id, leave a wake or a message,
+//! and notify its loop through an eventfd.
 
 use std::collections::{BTreeMap, HashSet};
-use std::io;
 use std::num::NonZeroU64;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::{io, mem};
 
 use rustix::event::EventfdFlags;
 
-use super::executor::Executor;
-use super::waker::TaskId;
+use super::id::{ExecutorId, Tag, TaskId};
+use crate::report;
 use crate::sync::lock;
 use crate::sys::fork::{PerProcess, Process};
 use crate::sys::notifier;
 
-/// The part of a `Home` that fits in a waker. No two living executors share one.
-pub(super) type Tag = u16;
+/// Code to run on an executor's thread.
+pub(super) type Message = Box<dyn FnOnce() + Send>;
 
-/// Names an executor. It is never used again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Home(NonZeroU64);
-
-type Errand = Box<dyn FnOnce(&Executor) + Send>;
-
+/// What other threads have sent since the executor last asked.
 #[derive(Default)]
-pub(super) struct Mail {
+pub(super) struct Received {
     pub(super) wakes: Vec<TaskId>,
-    /// The same as `wakes`, so that waking a task over and over takes no more room.
-    woken: HashSet<TaskId>,
-    pub(super) errands: Vec<Errand>,
-    /// Errands that only free something, and so can run although the loop does not.
-    pub(super) releases: Vec<Errand>,
-    /// The bell has rung for this mail, or is about to.
-    announced: bool,
+    pub(super) messages: Vec<Message>,
+    /// Messages that only take or give back a resource, and so can run although the loop does not.
+    pub(super) housekeeping: Vec<Message>,
 }
 
-pub(super) struct Inbox {
-    pub(super) home: Home,
-    owner: Process,
-    /// `None` once the executor is gone.
-    mail: Mutex<Option<Mail>>,
-    /// An eventfd that is watched for edges and never read. Senders share it, so it cannot close
-    /// and be reused under them.
-    bell: OwnedFd,
+/// The senders' end of an inbox.
+struct Entry {
+    id: ExecutorId,
+    received: Received,
+    /// The loop has been notified of `received`, or is about to be.
+    notified: bool,
+    /// Senders hold it while they write, so it cannot close and be reused under them.
+    notifier: Arc<OwnedFd>,
 }
+
+type Shard = BTreeMap<Tag, Entry>;
+/// So that the threads of a loop for each core seldom wait for one lock.
+const SHARDS: usize = 32;
 
 #[derive(Default)]
 struct Directory {
-    inboxes: BTreeMap<Tag, Arc<Inbox>>,
-    /// The errand that each new executor finds in its mail.
-    standing_errand: Option<fn(&Executor)>,
+    shards: [Mutex<Shard>; SHARDS],
+    /// What was last given to `broadcast`.
+    for_newcomers: Mutex<Option<fn()>>,
 }
 
-static DIRECTORY: PerProcess<Mutex<Directory>> = PerProcess::new();
-/// A forked child counts on from here, since it still holds its parent's wakers and handles.
-static HOMES_GIVEN: AtomicU64 = AtomicU64::new(0);
+/// Static because a waker is a bare number, which must lead to its executor from any thread.
+static DIRECTORY: PerProcess<Directory> = PerProcess::new();
+/// Apart from the directory, because a forked child must count on from here: it still holds its
+/// parent's wakers and handles.
+static IDS_GIVEN: AtomicU64 = AtomicU64::new(0);
 
-fn find(tag: Tag) -> Option<Arc<Inbox>> {
-    lock(DIRECTORY.get().ok()?).inboxes.get(&tag).cloned()
+fn shard(tag: Tag) -> io::Result<MutexGuard<'static, Shard>> {
+    Ok(lock(&DIRECTORY.get()?.shards[usize::from(tag) % SHARDS]))
+}
+
+/// Lets `write` add to an inbox, unless that is gone. If it is not called, it is dropped after the
+/// lock is released, since it may own users' values.
+fn post(tag: Tag, id: Option<ExecutorId>, write: impl FnOnce(&mut Received)) {
+    let Ok(mut entries) = shard(tag) else { return };
+    let Some(entry) = entries.get_mut(&tag).filter(|it| id.is_none_or(|id| id == it.id)) else {
+        return;
+    };
+    write(&mut entry.received);
+    if mem::replace(&mut entry.notified, true) {
+        return;
+    }
+    let notifier = Arc::clone(&entry.notifier);
+    drop(entries);
+    if !notify(&notifier)
+        && let Ok(mut entries) = shard(tag)
+        && let Some(entry) = entries.get_mut(&tag)
+    {
+        // The next sender tries again, or one refusal would leave the loop deaf for good.
+        entry.notified = false;
+    }
+}
+
+/// Gives `false` if the kernel refuses, as it does to a thread in a sandbox.
+fn notify(eventfd: &OwnedFd) -> bool {
+    #[cfg(all(test, loom))]
+    super::model::before_notify();
+    let notified = notifier::notify(eventfd.as_fd());
+    notified.inspect_err(|errno| report::error!("cannot wake the event loop: {errno}")).is_ok()
 }
 
 #[cold]
-pub(super) fn send_wake(id: TaskId) {
-    if let Some(inbox) = find(id.tag()) {
-        inbox.post(|mail| {
-            if mail.woken.insert(id) {
-                mail.wakes.push(id);
-            }
-        });
-    }
+pub(super) fn send_wake(task: TaskId) {
+    post(task.tag(), None, |Received { wakes, .. }| {
+        // Waking the same tasks over and over must not take more and more room. Duplicates go
+        // whenever the list is full, and it then has room for as many again as are left.
+        if wakes.len() == wakes.capacity() && wakes.len() >= 1024 {
+            let mut seen = HashSet::with_capacity(wakes.len());
+            wakes.retain(|&task| seen.insert(task));
+            wakes.reserve(wakes.len());
+        }
+        wakes.push(task);
+    });
 }
 
-/// Runs `errand` on every executor, and on each that starts before the next call.
 #[cold]
-pub(crate) fn run_everywhere(errand: fn(&Executor)) {
-    let Ok(mut directory) = DIRECTORY.get().map(lock) else { return };
-    directory.standing_errand = Some(errand);
-    let inboxes: Vec<_> = directory.inboxes.values().cloned().collect();
-    drop(directory);
-    for inbox in inboxes {
-        inbox.post(|mail| mail.errands.push(Box::new(errand)));
+pub(super) fn send(to: ExecutorId, message: Message) {
+    post(to.tag(), Some(to), |received| received.messages.push(message));
+}
+
+#[cold]
+pub(super) fn send_housekeeping(to: ExecutorId, message: Message) {
+    post(to.tag(), Some(to), |received| received.housekeeping.push(message));
+}
+
+/// Runs `message` on every executor's thread, and on each that starts one before the next call.
+#[cold]
+pub(crate) fn broadcast(message: fn()) {
+    let Ok(directory) = DIRECTORY.get() else { return };
+    *lock(&directory.for_newcomers) = Some(message);
+    for shard in &directory.shards {
+        let executors: Vec<_> = lock(shard).values().map(|entry| entry.id).collect();
+        executors.into_iter().for_each(|executor| send(executor, Box::new(message)));
     }
 }
 
-impl Home {
-    #[inline]
-    pub(super) fn tag(self) -> Tag {
-        self.0.get() as Tag
-    }
-
-    /// Runs `errand` on the executor's thread: at once if that is this one. If the executor is
-    /// gone, or goes first, the errand is dropped.
-    #[inline]
-    pub(crate) fn run(self, errand: impl FnOnce(&Executor) + Send + 'static) {
-        match Executor::at(self) {
-            Some(executor) => errand(&executor),
-            None => self.send(Box::new(errand), |mail| &mut mail.errands),
-        }
-    }
-
-    /// `run` for an errand that only frees something.
-    #[inline]
-    pub(crate) fn release(self, errand: impl FnOnce(&Executor) + Send + 'static) {
-        match Executor::at(self) {
-            Some(executor) => errand(&executor),
-            None => self.send(Box::new(errand), |mail| &mut mail.releases),
-        }
-    }
-
-    #[cold]
-    fn send(self, errand: Errand, tray: fn(&mut Mail) -> &mut Vec<Errand>) {
-        if let Some(inbox) = find(self.tag()).filter(|inbox| inbox.home == self) {
-            inbox.post(|mail| tray(mail).push(errand));
-        }
-    }
+/// The executor's end.
+pub(super) struct Inbox {
+    pub(super) id: ExecutorId,
+    owner: Process,
+    /// The loop watches it for edges, and never reads it.
+    pub(super) notifier: Arc<OwnedFd>,
 }
 
 impl Inbox {
-    pub(super) fn open() -> io::Result<Arc<Self>> {
-        let bell = rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let owner = Process::current()?;
-        let mut directory = lock(DIRECTORY.get()?);
-        if directory.inboxes.len() > usize::from(Tag::MAX) {
-            return Err(io::Error::other("65,536 threads run tasks already"));
-        }
-        let home = loop {
-            let home = Home(NonZeroU64::MIN.saturating_add(HOMES_GIVEN.fetch_add(1, Relaxed)));
-            if !directory.inboxes.contains_key(&home.tag()) {
-                break home;
-            }
-        };
-        let inbox = Arc::new(Self { home, owner, mail: Mutex::new(Some(Mail::default())), bell });
-        if let Some(errand) = directory.standing_errand {
-            inbox.post(|mail| mail.errands.push(Box::new(errand)));
-        }
-        directory.inboxes.insert(home.tag(), Arc::clone(&inbox));
+    pub(super) fn open() -> io::Result<Self> {
+        let flags = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;
+        let (notifier, owner) = (Arc::new(rustix::event::eventfd(0, flags)?), Process::current()?);
+        let inbox = Self { id: Self::register(&notifier)?, owner, notifier };
+        let for_newcomers = *lock(&DIRECTORY.get()?.for_newcomers);
+        for_newcomers.inspect(|&message| send(inbox.id, Box::new(message)));
         Ok(inbox)
     }
 
-    /// A `write` that is not called is dropped after the lock is released.
-    fn post(&self, write: impl FnOnce(&mut Mail)) {
-        let mut guard = lock(&self.mail);
-        let Some(mail) = guard.as_mut() else { return };
-        write(mail);
-        let announced = std::mem::replace(&mut mail.announced, true);
-        drop(guard);
-        if !announced
-            && !self.ring()
-            && let Some(mail) = lock(&self.mail).as_mut()
-        {
-            // The next sender tries again, or one refusal would silence the bell for good.
-            mail.announced = false;
+    /// Finds an id whose tag is free.
+    fn register(notifier: &Arc<OwnedFd>) -> io::Result<ExecutorId> {
+        for _ in 0..=Tag::MAX {
+            let id = ExecutorId(NonZeroU64::MIN.saturating_add(IDS_GIVEN.fetch_add(1, Relaxed)));
+            let entry = || {
+                let notifier = Arc::clone(notifier);
+                Entry { id, received: Received::default(), notified: false, notifier }
+            };
+            if shard(id.tag())?.entry(id.tag()).or_insert_with(entry).id == id {
+                return Ok(id);
+            }
+        }
+        Err(io::Error::other("65,536 threads run tasks already"))
+    }
+
+    /// Makes the loop's descriptor readable.
+    pub(super) fn notify(&self) {
+        if self.owner.is_current() {
+            notify(&self.notifier);
         }
     }
 
-    /// Gives `false` if the kernel refuses, as it does to a thread in a sandbox.
-    pub(super) fn ring(&self) -> bool {
-        #[cfg(all(test, loom))]
-        super::model::before_ring();
-        let rung =
-            if self.owner.is_current() { notifier::notify(self.bell.as_fd()) } else { Ok(()) };
-        rung.inspect_err(|errno| log::error!("cannot wake the event loop: {errno}")).is_ok()
+    pub(super) fn receive(&self) -> Received {
+        self.with_entry(|entry| {
+            entry.notified = false;
+            mem::take(&mut entry.received)
+        })
     }
 
-    pub(super) fn collect(&self) -> Mail {
-        lock(&self.mail).as_mut().map(std::mem::take).unwrap_or_default()
+    pub(super) fn receive_housekeeping(&self) -> Vec<Message> {
+        self.with_entry(|entry| mem::take(&mut entry.received.housekeeping))
     }
 
-    pub(super) fn collect_releases(&self) -> Vec<Errand> {
-        lock(&self.mail).as_mut().map(|mail| std::mem::take(&mut mail.releases)).unwrap_or_default()
+    fn with_entry<T: Default>(&self, visit: impl FnOnce(&mut Entry) -> T) -> T {
+        let Ok(mut entries) = shard(self.id.tag()) else { return T::default() };
+        entries.get_mut(&self.id.tag()).filter(|it| it.id == self.id).map(visit).unwrap_or_default()
     }
 
-    /// Refuses further mail, and gives what was never collected.
-    pub(super) fn close(&self) -> Option<Mail> {
-        let unread = lock(&self.mail).take()?;
-        if let Ok(directory) = DIRECTORY.get() {
-            lock(directory).inboxes.remove(&self.home.tag());
-        }
-        Some(unread)
+    /// Refuses whatever is sent from now on, and gives what was never received.
+    pub(super) fn close(&self) -> Received {
+        let Ok(mut entries) = shard(self.id.tag()) else { return Received::default() };
+        let is_open = entries.get(&self.id.tag()).is_some_and(|entry| entry.id == self.id);
+        let entry = is_open.then(|| entries.remove(&self.id.tag())).flatten();
+        entry.map(|entry| entry.received).unwrap_or_default()
     }
 }
 
-impl AsFd for Inbox {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        self.close();
     }
 }

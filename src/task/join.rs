@@ -6,8 +6,12 @@ use std::{fmt, io};
 
 use futures_core::FusedFuture;
 
-use super::cell::{Claim, Stage};
-use super::{AbortHandle, JoinError, table};
+use super::abort::AbortHandle;
+use super::cell::{RawJoinHandle, Stage, flag};
+use super::context::current_priority;
+use super::join_error::JoinError;
+use super::scheduler::{self, ThisThread};
+use super::waiting;
 use crate::Priority;
 
 /// Awaits a task's output. Dropping it detaches the task, which runs on.
@@ -23,16 +27,22 @@ use crate::Priority;
 /// # });
 /// ```
 ///
+/// # Cancel safety
+///
+/// Awaiting `&mut handle` can be given up and tried again, and loses nothing. Dropping the handle
+/// drops the output, but does not stop the task.
+///
 /// # Panics
 ///
 /// If it is polled again after it has given the result.
-pub struct JoinHandle<T>(pub(super) Claim<T>);
+pub struct JoinHandle<T>(pub(super) RawJoinHandle<T, ThisThread>);
 
 impl<T> JoinHandle<T> {
-    /// Cancels the task: at its next turn its future is dropped instead of polled. This does
-    /// nothing to a task that has finished.
+    /// Cancels the task: at its next turn its future is dropped instead of polled. If the
+    /// task that aborts or awaits it is more urgent, it takes that turn at that task's priority. This
+    /// does nothing to a task that has finished.
     pub fn abort(&self) {
-        table::abort(self.0.task());
+        scheduler::abort(self.0.task(), current_priority());
     }
 
     /// A handle that can only abort the task, and that can be cloned and sent to other threads.
@@ -52,7 +62,7 @@ impl<T> JoinHandle<T> {
     ///
     /// `ESTALE` if the loop has finished.
     pub fn set_priority(&self, priority: Priority) -> io::Result<()> {
-        table::set_priority(self.0.task(), priority)
+        scheduler::set_priority(self.0.task(), priority)
     }
 }
 
@@ -66,6 +76,10 @@ impl<T> Future for JoinHandle<T> {
         }
         assert!(!self.is_finished(), "a JoinHandle gives its result once: keep that");
         self.0.set_joiner(cx.waker());
+        if self.0.task().is(flag::ABORTED) {
+            self.abort();
+        }
+        waiting::warn_if_unattended(cx.waker());
         Poll::Pending
     }
 }

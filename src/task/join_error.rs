@@ -6,11 +6,24 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, PoisonError};
 use std::{fmt, io};
 
-use super::executor::Executor;
+use super::label::Label;
 use crate::sync::lock;
 
 /// A task panicked, or was cancelled before it finished.
-pub struct JoinError(Option<Box<Cause>>);
+///
+/// ```
+/// # sdev::block_on(async {
+/// let error = sdev::spawn(async { panic!("out of cheese") }).await.unwrap_err();
+/// assert_eq!(error.into_panic().downcast_ref(), Some(&"out of cheese"));
+/// # });
+/// ```
+pub struct JoinError(Option<Box<Failure>>);
+
+struct Failure {
+    cause: Cause,
+    /// For the report, should nobody take the error.
+    origin: Option<Label>,
+}
 
 enum Cause {
     /// The mutex only makes the payload `Sync`.
@@ -25,12 +38,35 @@ impl JoinError {
 
     #[cold]
     pub(crate) fn panicked(payload: Box<dyn Any + Send>) -> Self {
-        Self(Some(Box::new(Cause::Panic(Mutex::new(payload)))))
+        Self(Some(Box::new(Failure { cause: Cause::Panic(Mutex::new(payload)), origin: None })))
     }
 
     #[cold]
     pub(crate) fn not_started(cause: io::Error) -> Self {
-        Self(Some(Box::new(Cause::NotStarted(cause))))
+        Self(Some(Box::new(Failure { cause: Cause::NotStarted(cause), origin: None })))
+    }
+
+    /// Says which task failed, unless that is known already.
+    #[cold]
+    pub(super) fn of(mut self, task: impl FnOnce() -> Label) -> Self {
+        if let Some(failure) = &mut self.0 {
+            failure.origin.get_or_insert_with(task);
+        }
+        self
+    }
+
+    pub(super) fn origin(&self) -> Option<&Label> {
+        self.0.as_ref()?.origin.as_ref()
+    }
+
+    fn cause(&self) -> Option<&Cause> {
+        self.0.as_ref().map(|failure| &failure.cause)
+    }
+
+    /// Whether the task was aborted or its loop ended, which is no failure.
+    #[inline]
+    pub(crate) fn is_plain_cancellation(&self) -> bool {
+        self.0.is_none()
     }
 
     /// Whether the task was aborted, its loop ended first, or it could not be started.
@@ -40,7 +76,7 @@ impl JoinError {
 
     /// Whether the task panicked.
     pub fn is_panic(&self) -> bool {
-        matches!(self.0.as_deref(), Some(Cause::Panic(_)))
+        matches!(self.cause(), Some(Cause::Panic(_)))
     }
 
     /// The panic's payload, to give to [`resume_unwind`](std::panic::resume_unwind).
@@ -49,11 +85,11 @@ impl JoinError {
     ///
     /// Gives the error back if the task did not panic.
     pub fn try_into_panic(self) -> Result<Box<dyn Any + Send>, Self> {
-        match self.0.map(|cause| *cause) {
-            Some(Cause::Panic(payload)) => {
+        match self.0.map(|failure| *failure) {
+            Some(Failure { cause: Cause::Panic(payload), .. }) => {
                 Ok(payload.into_inner().unwrap_or_else(PoisonError::into_inner))
             }
-            cause => Err(Self(cause.map(Box::new))),
+            failure => Err(Self(failure.map(Box::new))),
         }
     }
 
@@ -70,7 +106,7 @@ impl JoinError {
 
 impl fmt::Display for JoinError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.as_deref() {
+        match self.cause() {
             None => f.write_str("task was cancelled"),
             Some(Cause::NotStarted(cause)) => write!(f, "task was not started: {cause}"),
             Some(Cause::Panic(payload)) => {
@@ -93,7 +129,7 @@ impl fmt::Debug for JoinError {
 
 impl Error for JoinError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        match self.0.as_deref()? {
+        match self.cause()? {
             Cause::NotStarted(cause) => Some(cause),
             Cause::Panic(_) => None,
         }
@@ -110,13 +146,4 @@ impl From<JoinError> for io::Error {
 #[inline]
 pub(super) fn contain<T>(code: impl FnOnce() -> T) -> Result<T, JoinError> {
     catch_unwind(AssertUnwindSafe(code)).map_err(JoinError::panicked)
-}
-
-/// Disposes of a result that nobody will see. This never unwinds.
-#[inline]
-pub(crate) fn discard<T>(result: Result<T, JoinError>) {
-    if let Err(error) = result.and_then(|output| contain(|| drop(output))) {
-        // The logger, or the destructor of a payload that is not kept, may panic in turn.
-        std::mem::forget(contain(|| Executor::report_unjoined(error)));
-    }
 }

@@ -12,7 +12,11 @@ use futures_core::Stream;
 use pin_project_lite::pin_project;
 use slab::Slab;
 
-use super::{AbortHandle, Builder, JoinError, JoinHandle, budget};
+use super::abort::AbortHandle;
+use super::join::JoinHandle;
+use super::join_error::JoinError;
+use super::spawn::{Builder, boxed_if_large};
+use super::{budget, waiting};
 
 /// Tasks whose results are taken in the order in which they finish. Dropping the set aborts them.
 ///
@@ -34,6 +38,10 @@ use super::{AbortHandle, Builder, JoinError, JoinHandle, budget};
 /// assert_eq!(sum, 14);
 /// # });
 /// ```
+///
+/// # Cancel safety
+///
+/// Giving up on the stream's next item loses no result.
 #[must_use = "dropping the set aborts its tasks: call `detach_all` to let them run on"]
 pub struct JoinSet<T> {
     tasks: Slab<JoinHandle<T>>,
@@ -86,9 +94,20 @@ impl Builder {
         set: &mut JoinSet<F::Output>,
         future: F,
     ) -> AbortHandle {
+        boxed_if_large!(future: F => self.spawn_member(set, future))
+    }
+
+    #[track_caller]
+    fn spawn_member<F: Future + 'static>(
+        self,
+        set: &mut JoinSet<F::Output>,
+        future: F,
+    ) -> AbortHandle {
         let entry = set.tasks.vacant_entry();
         let notice = Notice { key: entry.key(), finished: Rc::clone(&set.finished) };
-        entry.insert(self.spawn(Member { future, notice })).abort_handle()
+        entry
+            .insert(self.spawn_at(Member { future, notice }, std::panic::Location::caller()))
+            .abort_handle()
     }
 }
 
@@ -115,8 +134,11 @@ impl<T> JoinSet<T> {
         self.tasks.is_empty()
     }
 
-    /// Waits for a task to finish and gives its result, or `None` if the set is empty. Dropping the
-    /// future loses no result.
+    /// Waits for a task to finish and gives its result, or `None` if the set is empty.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future loses no result.
     pub async fn join_next(&mut self) -> Option<Result<T, JoinError>> {
         poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
     }
@@ -143,6 +165,10 @@ impl<T> JoinSet<T> {
     }
 
     /// Aborts every task and waits until all are dropped. Their results, panics too, are ignored.
+    ///
+    /// # Cancel safety
+    ///
+    /// If the future is dropped, the tasks that are left stay in the set, aborted.
     pub async fn shutdown(&mut self) {
         self.abort_all();
         while self.join_next().await.is_some() {}
@@ -159,6 +185,7 @@ impl<T> Stream for JoinSet<T> {
                 return Poll::Ready(result);
             }
             self.finished.waiter.set(Some(cx.waker().clone()));
+            waiting::warn_if_unattended(cx.waker());
             Poll::Pending
         })
     }

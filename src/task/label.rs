@@ -1,21 +1,13 @@
-//! Tasks in words, for logs and dumps.
+//! Tasks in words, for warnings and dumps.
 
 use std::fmt;
 use std::panic::Location;
 
-use super::cell::{Stage, TaskRef, mark};
-use super::run_queue::peek;
-use super::table;
-
-pub(super) struct Label {
-    name: Option<String>,
-    location: &'static Location<'static>,
-}
-
-impl Label {
-    pub(super) fn of(task: &TaskRef) -> Self {
-        Self { name: table::name(task), location: task.location }
-    }
+/// A task's name, and where it was spawned.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Label {
+    pub(crate) name: Option<String>,
+    pub(crate) location: &'static Location<'static>,
 }
 
 /// The name is quoted and escaped, so that it cannot forge a line of a log.
@@ -28,24 +20,20 @@ impl fmt::Display for Label {
     }
 }
 
-/// A line about this thread's tasks, then one for each.
-pub(crate) fn write_dump(f: &mut fmt::Formatter<'_>) -> fmt::Result {
-    let tasks = table::tasks();
-    writeln!(f, "executor: {} tasks", tasks.len())?;
-    for task in &tasks {
-        let state = match task.stage() {
-            Stage::Running => "running",
-            _ if task.is(mark::ABORTED) => "aborted",
-            _ if task.scheduled.get() => "ready",
-            _ => "waiting",
-        };
-        let priority = peek(&task.queue).map(|queue| queue.priority).unwrap_or_default();
-        writeln!(
-            f,
-            "{}: priority {priority}, {state}, {} polls",
-            Label::of(task),
-            task.polls.get()
-        )?;
+/// Lists things in one line of bounded length: equal ones are counted, and so are those past the
+/// first few kinds.
+pub(crate) fn summary<T: Ord + fmt::Display>(items: impl IntoIterator<Item = T>) -> String {
+    const MOST_NAMED: usize = 8;
+    let mut items: Vec<T> = items.into_iter().collect();
+    items.sort_unstable();
+    let mut kinds = items.chunk_by(|one, other| one == other);
+    let describe = |equal: &[T]| match equal.len() {
+        1 => equal[0].to_string(),
+        count => format!("{} ({count} times)", equal[0]),
+    };
+    let mut parts: Vec<_> = kinds.by_ref().take(MOST_NAMED).map(describe).collect();
+    if let others @ 1.. = kinds.map(<[T]>::len).sum::<usize>() {
+        parts.push(format!("and {others} more"));
     }
-    Ok(())
+    parts.join(", ")
 }

@@ -28,6 +28,12 @@ impl List {
         self.last.get().is_none()
     }
 
+    /// Whether a task that is in this list or none is the next to be popped.
+    #[inline]
+    pub(super) fn is_first(&self, task: &TaskRef) -> bool {
+        task.scheduled.get() && task.link.previous.get().is_none()
+    }
+
     /// Adds a task, unless it is in a list already.
     #[inline]
     pub(super) fn push(&self, task: &TaskRef) {

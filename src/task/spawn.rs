@@ -5,17 +5,46 @@ use std::panic::Location;
 
 use futures_task::{FutureObj, LocalFutureObj, LocalSpawn, Spawn, SpawnError};
 
-use super::cell::{Claim, TaskRef};
-use super::executor::Executor;
-use super::run_queue::RunQueue;
-use super::{JoinError, JoinHandle, table};
+use super::cell::{RawJoinHandle, TaskRef};
+use super::context::{self, current_priority};
+use super::join::JoinHandle;
+use super::join_error::JoinError;
+use super::label::Label;
+use super::run_queue::Members;
+use super::{lifecycle, scheduler};
 use crate::Priority;
 use crate::event::RateLimit;
+
+/// Whether a future should go on the heap at once. A debug build copies it on the stack at every call
+/// that it is passed down through.
+pub(super) trait IsLarge: Sized {
+    const IS_LARGE: bool = size_of::<Self>() > 16 * 1024;
+}
+
+impl<F> IsLarge for F {}
+
+/// Evaluates `$use` with `$future` as it is, or boxed. Only one of the two is compiled.
+macro_rules! boxed_if_large {
+    ($future:ident: $type:ty => $use:expr) => {
+        if <$type as $crate::task::spawn::IsLarge>::IS_LARGE {
+            let $future = Box::pin($future);
+            $use
+        } else {
+            $use
+        }
+    };
+}
+
+pub(super) use boxed_if_large;
 
 /// Starts a task on this thread's default loop, at the priority of the task that calls this.
 ///
 /// The future need not be `Send`. It is first polled when the loop next runs. If it cannot be
 /// started, as when the thread is ending, it is dropped and the handle says why.
+///
+/// This means the loop of the calling thread, also in a blocking job. To spawn from there on the loop
+/// that submitted the job, use [`Handle::current`](super::Handle::current). If a job or a thread ends
+/// with tasks that never ran, a warning says where they were spawned.
 ///
 /// ```
 /// # sdev::block_on(async {
@@ -27,22 +56,17 @@ use crate::event::RateLimit;
 #[track_caller]
 #[inline]
 pub fn spawn<F: Future + 'static>(future: F) -> JoinHandle<F::Output> {
-    let claim = Claim::of(future, Location::caller());
-    start_plainly(claim.task());
-    JoinHandle(claim)
+    let raw = boxed_if_large!(future: F => RawJoinHandle::of(future, Location::caller()));
+    start_plainly(raw.task());
+    JoinHandle(raw)
 }
 
 /// Most tasks are spawned by a task, and join the queue that is running.
 fn start_plainly(task: &TaskRef) {
-    let running = RunQueue::running().filter(|queue| queue.rate_limit.is_none());
-    if !running.is_some_and(|queue| table::insert(task, queue)) {
+    let running = context::running_queue().filter(|queue| queue.members == Members::Shared);
+    if !running.is_some_and(|queue| scheduler::admit(task, queue)) {
         Builder::new().start(task);
     }
-}
-
-/// The priority of the task that is running, or [`Priority::NORMAL`] outside any.
-pub fn current_priority() -> Priority {
-    RunQueue::running().map_or(Priority::NORMAL, |queue| queue.priority)
 }
 
 /// Starts a task with a priority, a name or a rate limit.
@@ -59,10 +83,10 @@ pub fn current_priority() -> Priority {
 #[derive(Clone, Debug, Default)]
 #[must_use = "a builder does nothing until `spawn` is called"]
 pub struct Builder {
-    priority: Option<Priority>,
-    name: Option<String>,
+    pub(super) priority: Option<Priority>,
+    pub(super) name: Option<String>,
     rate_limit: Option<RateLimit>,
-    is_chore: bool,
+    pub(super) is_internal: bool,
 }
 
 impl Builder {
@@ -73,8 +97,8 @@ impl Builder {
     }
 
     /// For sdev's own housekeeping, which nothing may starve and which need not be prompt.
-    pub(crate) fn chore(name: &str) -> Self {
-        Self { is_chore: true, ..Self::new().name(name) }
+    pub(crate) fn internal(name: &str) -> Self {
+        Self { is_internal: true, priority: Some(Priority::FIRST), ..Self::new().name(name) }
     }
 
     /// Sets the priority, in place of the spawning task's.
@@ -96,7 +120,7 @@ impl Builder {
     #[track_caller]
     #[inline]
     pub fn spawn<F: Future + 'static>(self, future: F) -> JoinHandle<F::Output> {
-        self.spawn_at(future, Location::caller())
+        boxed_if_large!(future: F => self.spawn_at(future, Location::caller()))
     }
 
     #[inline]
@@ -105,33 +129,37 @@ impl Builder {
         future: F,
         location: &'static Location<'static>,
     ) -> JoinHandle<F::Output> {
-        let claim = Claim::of(future, location);
-        self.start(claim.task());
-        JoinHandle(claim)
+        let raw = RawJoinHandle::of(future, location);
+        self.start(raw.task());
+        JoinHandle(raw)
     }
 
     #[inline(never)]
     pub(super) fn start(self, task: &TaskRef) {
-        if let Err(cause) = self.try_start(task) {
-            log::debug!("the task spawned at {} was not started: {cause}", task.location);
-            task.cancel(JoinError::not_started(cause));
+        match (self.admit(task), self.name) {
+            (Ok(()), None) => {}
+            (Ok(()), Some(name)) => context::with(|context| context.tasks.set_name(task, name)),
+            // sdev's own tasks have other means for when the loop is shutting down.
+            (Err(_), _) if self.is_internal => task.cancel(JoinError::cancelled()),
+            (Err(cause), name) => {
+                let label = || Label { name, location: task.location };
+                task.cancel(JoinError::not_started(cause).of(label));
+            }
         }
     }
 
-    fn try_start(self, task: &TaskRef) -> io::Result<()> {
-        let priority = self.priority.unwrap_or_else(current_priority);
-        let executor = Executor::current()?;
-        let queue = match self.is_chore {
-            true => RunQueue::for_chores(&executor)?,
-            false => RunQueue::find_or_make(&executor, priority, self.rate_limit)?,
+    fn admit(&self, task: &TaskRef) -> io::Result<()> {
+        let members = match self.rate_limit {
+            _ if self.is_internal => Members::Internal,
+            Some(limit) => Members::RateLimited(limit),
+            None => Members::Shared,
         };
-        if !table::insert(task, queue) {
-            return Err(io::Error::other("this thread has 2^26 tasks already"));
+        let priority = self.priority.unwrap_or_else(current_priority);
+        let queue = scheduler::queue_for(&lifecycle::ensure_executor()?, priority, members)?;
+        match scheduler::admit(task, queue) {
+            true => Ok(()),
+            false => Err(io::Error::other("this thread has 2^26 tasks already")),
         }
-        if let Some(name) = self.name {
-            table::set_name(task, name);
-        }
-        Ok(())
     }
 }
 

@@ -1,200 +1,122 @@
-//! This thread's unfinished tasks, by the numbers that their wakers carry.
+//! A thread's unfinished tasks, by the numbers that their wakers carry.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::io;
-use std::mem::{self, ManuallyDrop};
-use std::rc::Rc;
+use std::mem;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use slab::Slab;
 
-use super::abort::Ticket;
-use super::cell::{Stage, TaskRef, mark};
-#[cfg(all(test, loom))]
-use super::model::thread_local;
-use super::run_queue::{RunQueue, peek};
-use super::waker::{SLOTS, TaskId};
-use super::{JoinError, spare};
-use crate::Priority;
+use super::cell::{TaskRef, flag};
+use super::id::{ExecutorId, SLOTS, Tag, TaskId};
+use super::label::Label;
 
 /// No task runs while any of this is borrowed.
-struct Table {
+pub(super) struct Table {
     tasks: RefCell<Slab<TaskRef>>,
     /// By slot. Few tasks have one, so they take no room in the tasks.
     names: RefCell<BTreeMap<usize, String>>,
     /// Likewise, for the tasks that have an abort handle.
-    tickets: RefCell<BTreeMap<usize, Arc<Ticket>>>,
-    serial: Cell<u32>,
+    addresses: RefCell<BTreeMap<usize, Arc<Address>>>,
+    generation: Cell<u32>,
 }
 
-thread_local! {
-    /// Apart from the executor and without a destructor, so that a wake reaches it in one step.
-    static TABLE: ManuallyDrop<Table> = const {
-        ManuallyDrop::new(Table {
+/// Where another thread finds a task.
+pub(super) struct Address {
+    pub(super) executor: ExecutorId,
+    /// Ids are reused in the end, so this counts only until `is_finished` is set.
+    pub(super) task: TaskId,
+    pub(super) is_finished: AtomicBool,
+}
+
+impl Table {
+    pub(super) const fn new() -> Self {
+        Self {
             tasks: RefCell::new(Slab::new()),
             names: RefCell::new(BTreeMap::new()),
-            tickets: RefCell::new(BTreeMap::new()),
-            serial: Cell::new(0),
-        })
-    };
-}
-
-/// Begins an executor's life. Tasks that a fork left here are the parent's to run and to drop.
-pub(super) fn open() {
-    TABLE.with(|table| mem::forget((table.tasks.take(), table.names.take(), table.tickets.take())));
-    spare::start_keeping();
-}
-
-/// Ends an executor's life, and drops its tasks.
-pub(super) fn close() {
-    // One at a time, so that each holds no more references than usual.
-    for slot in 0..TABLE.with(|table| table.tasks.borrow().capacity()) {
-        let task = TABLE.with(|table| table.tasks.borrow().get(slot).cloned());
-        task.inspect(|task| task.cancel(JoinError::cancelled()));
+            addresses: RefCell::new(BTreeMap::new()),
+            generation: Cell::new(0),
+        }
     }
-    TABLE.with(|table| drop((table.tasks.take(), table.names.take(), table.tickets.take())));
-    spare::stop_keeping();
-}
 
-/// Adds a new task and schedules it. Gives `false` if the table is full.
-#[inline]
-pub(super) fn insert(task: &TaskRef, queue: Rc<RunQueue>) -> bool {
-    TABLE.with(|table| {
-        let mut tasks = table.tasks.borrow_mut();
+    /// Adds a new task and gives it its id. Gives `false` if the table is full.
+    #[inline]
+    pub(super) fn insert(&self, task: &TaskRef, tag: Tag) -> bool {
+        let mut tasks = self.tasks.borrow_mut();
         if tasks.len() == SLOTS {
             return false;
         }
         let slot = tasks.insert(task.clone());
-        drop(tasks);
-        table.serial.set(table.serial.get().wrapping_add(1));
-        task.id.set(TaskId::new(queue.tag, table.serial.get(), slot));
-        mem::forget(task.queue.replace(Some(queue)));
-        schedule(task);
+        self.generation.set(self.generation.get().wrapping_add(1));
+        task.id.set(TaskId::new(tag, self.generation.get(), slot));
         true
-    })
-}
+    }
 
-/// Takes out a task that has just finished.
-#[inline]
-pub(super) fn remove(task: &TaskRef) {
-    let slot = task.id.get().slot();
-    TABLE.with(|table| {
-        let mut tasks = table.tasks.borrow_mut();
+    /// Takes out a task that has just finished, unless it never got in.
+    #[inline]
+    pub(super) fn remove(&self, task: &TaskRef) {
+        let (mut tasks, slot) = (self.tasks.borrow_mut(), task.id.get().slot());
         if tasks.get(slot) == Some(task) {
-            let _ours = tasks.remove(slot);
-            if task.is(mark::NAMED | mark::TICKETED) {
-                forget_extras(slot);
+            let _same_task = tasks.remove(slot);
+            if task.is(flag::NAMED | flag::ADDRESSED) {
+                self.remove_extras(slot);
             }
         }
-    });
-    task.queue.take();
-}
-
-#[cold]
-fn forget_extras(slot: usize) {
-    TABLE.with(|table| {
-        table.names.borrow_mut().remove(&slot);
-        table.tickets.borrow_mut().remove(&slot).inspect(|ticket| ticket.expire());
-    });
-}
-
-/// The task's one ticket, unless the task is the parent's of a fork.
-pub(super) fn ticket(task: &TaskRef, make: impl FnOnce() -> Ticket) -> Option<Arc<Ticket>> {
-    let id = task.id.get();
-    with_task(id, |task| task.mark(mark::TICKETED))?;
-    TABLE.with(|table| {
-        let mut tickets = table.tickets.borrow_mut();
-        Some(Arc::clone(tickets.entry(id.slot()).or_insert_with(|| Arc::new(make()))))
-    })
-}
-
-pub(super) fn set_name(task: &TaskRef, name: String) {
-    task.mark(mark::NAMED);
-    TABLE.with(|table| table.names.borrow_mut().insert(task.id.get().slot(), name));
-}
-
-pub(super) fn name(task: &TaskRef) -> Option<String> {
-    let name = || TABLE.with(|table| table.names.borrow().get(&task.id.get().slot()).cloned());
-    task.is(mark::NAMED).then(name).flatten()
-}
-
-pub(super) fn tasks() -> Vec<TaskRef> {
-    TABLE.with(|table| table.tasks.borrow().iter().map(|(_, task)| task.clone()).collect())
-}
-
-#[inline]
-fn with_task<T>(id: TaskId, visit: impl FnOnce(&TaskRef) -> T) -> Option<T> {
-    TABLE
-        .with(|table| table.tasks.borrow().get(id.slot()).filter(|it| it.id.get() == id).map(visit))
-}
-
-pub(crate) fn is_running(id: TaskId) -> bool {
-    with_task(id, |task| task.stage() == Stage::Running) == Some(true)
-}
-
-/// Gives `false` if this thread has no such task.
-#[inline]
-pub(super) fn wake(id: TaskId) -> bool {
-    // Kept apart from the rare trigger, the usual wake makes no call at all.
-    let must_trigger = with_task(id, enqueue);
-    if must_trigger == Some(true) {
-        trigger_by_id(id);
     }
-    must_trigger.is_some()
-}
 
-#[cold]
-fn trigger_by_id(id: TaskId) {
-    with_task(id, trigger);
-}
-
-#[inline]
-fn enqueue(task: &TaskRef) -> bool {
-    let queue = task.queue.take();
-    let must_trigger = queue.as_ref().is_some_and(|queue| queue.push(task));
-    mem::forget(task.queue.replace(queue));
-    must_trigger
-}
-
-#[cold]
-fn trigger(task: &TaskRef) {
-    peek(&task.queue).inspect(|queue| queue.trigger());
-}
-
-#[inline]
-fn schedule(task: &TaskRef) {
-    if enqueue(task) {
-        trigger(task);
+    #[cold]
+    fn remove_extras(&self, slot: usize) {
+        self.names.borrow_mut().remove(&slot);
+        if let Some(address) = self.addresses.borrow_mut().remove(&slot) {
+            address.is_finished.store(true, Ordering::Release);
+        }
     }
-}
 
-pub(super) fn abort(task: &TaskRef) {
-    task.mark(mark::ABORTED);
-    // The window of its rate limit may never end.
-    if let Some(limited) = peek(&task.queue).filter(|queue| queue.rate_limit.is_some())
-        && let Ok(free) = RunQueue::find_or_make(&limited.executor, limited.priority, None)
-    {
-        transfer(task, &limited, free);
+    #[inline]
+    pub(super) fn with_task<T>(&self, id: TaskId, visit: impl FnOnce(&TaskRef) -> T) -> Option<T> {
+        self.tasks.borrow().get(id.slot()).filter(|task| task.id.get() == id).map(visit)
     }
-    schedule(task);
-}
 
-pub(super) fn abort_by_id(id: TaskId) {
-    with_task(id, TaskRef::clone).inspect(abort);
-}
-
-pub(super) fn set_priority(task: &TaskRef, priority: Priority) -> io::Result<()> {
-    if let Some(old) = peek(&task.queue).filter(|old| old.priority != priority) {
-        transfer(task, &old, RunQueue::find_or_make(&old.executor, priority, old.rate_limit)?);
+    pub(super) fn len(&self) -> usize {
+        self.tasks.borrow().len()
     }
-    Ok(())
-}
 
-fn transfer(task: &TaskRef, from: &RunQueue, to: Rc<RunQueue>) {
-    task.queue.set(Some(to));
-    if task.scheduled.get() {
-        from.withdraw(task);
-        schedule(task);
+    /// The tasks, one at a time and with nothing borrowed in between, so that they can be dropped.
+    pub(super) fn iter(&self) -> impl Iterator<Item = TaskRef> {
+        let slots = 0..self.tasks.borrow().capacity();
+        slots.filter_map(|slot| self.tasks.borrow().get(slot).cloned())
+    }
+
+    /// The task's one address, unless it is not in this table.
+    pub(super) fn address(&self, task: &TaskRef, executor: ExecutorId) -> Option<Arc<Address>> {
+        let id = task.id.get();
+        self.with_task(id, |task| task.set(flag::ADDRESSED))?;
+        let new = || Arc::new(Address { executor, task: id, is_finished: AtomicBool::new(false) });
+        Some(Arc::clone(self.addresses.borrow_mut().entry(id.slot()).or_insert_with(new)))
+    }
+
+    pub(super) fn set_name(&self, task: &TaskRef, name: String) {
+        task.set(flag::NAMED);
+        self.names.borrow_mut().insert(task.id.get().slot(), name);
+    }
+
+    pub(super) fn label(&self, task: &TaskRef) -> Label {
+        let name = || self.names.borrow().get(&task.id.get().slot()).cloned();
+        Label { name: task.is(flag::NAMED).then(name).flatten(), location: task.location }
+    }
+
+    /// Gives back the memory of a table whose tasks have all finished.
+    pub(super) fn clear(&self) {
+        drop(self.take());
+    }
+
+    /// Empties a table that came through a fork. Its tasks are the parent's to run and to drop.
+    pub(super) fn abandon(&self) {
+        mem::forget(self.take());
+    }
+
+    fn take(&self) -> impl Sized + use<> {
+        (self.tasks.take(), self.names.take(), self.addresses.take())
     }
 }

@@ -8,7 +8,8 @@ use crate::event::clock::{is_paused, nanos};
 use crate::wheel::NEVER;
 
 /// The `Instant` of the monotonic clock's zero, or a few nanoseconds before it. Erring that way
-/// makes a converted deadline late, never early.
+/// makes a converted deadline late, never early. Static because a round trip between the two forms
+/// must give the same time on every thread.
 static ORIGIN: LazyLock<Instant> = LazyLock::new(|| {
     let estimate = || Instant::now() - Clock::Monotonic.kernel_now();
     (0..4).fold(estimate(), |best, _| best.max(estimate()))
@@ -17,6 +18,12 @@ static ORIGIN: LazyLock<Instant> = LazyLock::new(|| {
 /// The present. This is [`Instant::now`], except that it follows [paused](super::paused) time.
 pub fn now() -> Instant {
     if is_paused() { *ORIGIN + Clock::Monotonic.now() } else { Instant::now() }
+}
+
+/// The time since `start`. This is [`Instant::elapsed`], except that it follows
+/// [paused](super::paused) time.
+pub fn elapsed(start: Instant) -> Duration {
+    now().saturating_duration_since(start)
 }
 
 /// The wall clock. This is [`SystemTime::now`], except that it follows [paused](super::paused)

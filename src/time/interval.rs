@@ -58,6 +58,10 @@ pub enum MissedTickBehavior {
 /// # });
 /// ```
 ///
+/// # Cancel safety
+///
+/// Giving up on the stream's next item loses no tick.
+///
 /// # Panics
 ///
 /// If it has to wait on a thread that has no sdev loop.
@@ -126,8 +130,11 @@ impl Interval {
         self.sleep.move_keeping_accuracy(start);
     }
 
-    /// Waits for the next tick, and gives the time for which it was scheduled. Dropping this
-    /// future loses no tick.
+    /// Waits for the next tick, and gives the time for which it was scheduled.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future loses no tick.
     pub async fn tick(&mut self) -> Instant {
         poll_fn(|cx| self.poll_tick(cx)).await
     }

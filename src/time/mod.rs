@@ -19,10 +19,10 @@
 mod instant;
 mod interval;
 pub mod paused;
-pub(crate) mod sleep;
+mod sleep;
 mod timeout;
 
-pub use instant::{now, wall_now};
+pub use instant::{elapsed, now, wall_now};
 pub use interval::{Interval, MissedTickBehavior, interval, interval_at};
 pub use sleep::{Sleep, sleep, sleep_until, sleep_until_wall};
 pub use timeout::{Elapsed, Timeout, timeout, timeout_at};

@@ -2,7 +2,9 @@
 //!
 //! Under `#[sdev::test(start_paused = true)]` the thread's clocks stand still. Whenever every task
 //! waits, no descriptor is ready and no blocking work is under way, they jump to the next deadline.
-//! Read them with [`time::now`](super::now) and [`time::wall_now`](super::wall_now).
+//! Read them with [`time::now`](super::now), [`time::elapsed`](super::elapsed) and
+//! [`time::wall_now`](super::wall_now). While a test waits for another process or thread, [`hold`] keeps
+//! them from jumping.
 //!
 //! ```
 //! use sdev::time::{self, Clock, paused, sleep};
@@ -20,11 +22,43 @@
 use std::time::{Duration, SystemTime};
 
 use super::Clock;
-use crate::event::clock::{advance_paused, is_paused, micros_up, set_paused};
+use crate::event::clock::{TimeHold, advance_paused, is_paused, micros_up, set_paused};
 
 #[track_caller]
 fn require_pause() {
     assert!(is_paused(), "time is not paused: use #[sdev::test(start_paused = true)]");
+}
+
+/// Keeps paused time from jumping ahead until the result is dropped. Without it, a timeout around
+/// real I/O would expire as soon as that has to wait. No timer that lies ahead fires meanwhile.
+///
+/// ```
+/// use sdev::process::Command;
+/// use sdev::time::{paused, timeout};
+/// use std::time::Duration;
+///
+/// # sdev::runtime::Builder::new().start_paused(true).run(async {
+/// let hold = paused::hold();
+/// let status = timeout(Duration::from_secs(1), Command::new("true").status()).await;
+/// assert!(status.is_ok());
+/// drop(hold);
+/// # }).unwrap();
+/// ```
+///
+/// # Panics
+///
+/// Unless time is paused.
+#[track_caller]
+pub fn hold() -> Hold {
+    require_pause();
+    Hold { _held: TimeHold::new() }
+}
+
+/// The guard that [`hold`] gives. It stays on its thread.
+#[derive(Debug)]
+#[must_use = "time is held only until this is dropped"]
+pub struct Hold {
+    _held: TimeHold,
 }
 
 /// Plays a suspend: boot time and the wall clock move on, and the monotonic clock does not.

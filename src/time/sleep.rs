@@ -1,6 +1,5 @@
 //! The future that waits for a time.
 
-use std::cell::Cell;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
@@ -13,20 +12,13 @@ use super::instant::{from_instant, to_instant, translate};
 use crate::error::Doing;
 use crate::event::Loop;
 use crate::event::clock::{micros_up, nanos};
-use crate::task::budget;
-use crate::task::executor::Executor;
-use crate::task::inbox::Home;
+use crate::task::{KeepAlive, budget, context, waiting};
 use crate::wheel::{DEFAULT_ACCURACY, Key, NEVER};
-
-thread_local! {
-    /// The program's default accuracy in microseconds, or zero if it has set none.
-    pub(crate) static CHOSEN_ACCURACY: Cell<u64> = const { Cell::new(0) };
-}
 
 /// The default accuracy in microseconds, for a wait of so many nanoseconds.
 #[inline]
 pub(super) fn default_accuracy(wait: u64) -> u64 {
-    match CHOSEN_ACCURACY.get() {
+    match context::with(|context| context.timer_accuracy.get()) {
         0 => (wait / 16_000).clamp(1, DEFAULT_ACCURACY),
         chosen => chosen,
     }
@@ -64,6 +56,11 @@ pub fn sleep_until_wall(time: SystemTime) -> Sleep {
 /// # std::io::Result::Ok(()) }).unwrap();
 /// ```
 ///
+/// # Cancel safety
+///
+/// Dropping it loses nothing but its deadline. To keep that across the rounds of a `select`, make it
+/// once and await `&mut sleep`.
+///
 /// # Panics
 ///
 /// If it has to wait on a thread that has no sdev loop.
@@ -75,7 +72,7 @@ pub struct Sleep {
     /// In microseconds.
     accuracy: u64,
     /// The executor in whose wheel `key` is, while there is a timer.
-    home: Option<Home>,
+    executor: Option<KeepAlive>,
     key: Key,
     pub(super) clock: Clock,
     has_own_accuracy: bool,
@@ -86,7 +83,15 @@ impl Sleep {
     #[inline]
     pub(super) fn new(clock: Clock, deadline: u64, wait: u64) -> Self {
         let (accuracy, key) = (default_accuracy(wait), Key::default());
-        Self { deadline, accuracy, home: None, key, clock, has_own_accuracy: false, done: false }
+        Self {
+            deadline,
+            accuracy,
+            executor: None,
+            key,
+            clock,
+            has_own_accuracy: false,
+            done: false,
+        }
     }
 
     fn until(clock: Clock, deadline: u64) -> Self {
@@ -111,7 +116,7 @@ impl Sleep {
     /// `CAP_WAKE_ALARM`. The other clocks never fail.
     pub fn clock(mut self, clock: Clock) -> io::Result<Self> {
         if matches!(clock, Clock::BoottimeAlarm | Clock::RealtimeAlarm) {
-            let opened = Loop::thread_default().and_then(|it| it.open_clock(clock));
+            let opened = Loop::thread_default_unasked().and_then(|it| it.open_clock(clock));
             opened.doing(format_args!("make a timer on {clock:?}"))?;
         }
         self.cancel_and_wake();
@@ -146,10 +151,8 @@ impl Sleep {
     #[inline]
     pub(super) fn move_keeping_accuracy(&mut self, deadline: u64) {
         (self.deadline, self.done) = (deadline, false);
-        if self.home.is_none() {
-            return;
-        }
-        match self.home.and_then(Executor::at).filter(|_| !self.is_elapsed()) {
+        let Some(executor) = &self.executor else { return };
+        match executor.executor().filter(|_| !self.is_elapsed()) {
             Some(here) if here.event_loop.move_alarm(self.clock, self.key, self.window()) => {
                 here.alert_outer_loop();
             }
@@ -172,7 +175,7 @@ impl Sleep {
     /// `poll` that costs none of the task's budget.
     #[inline]
     pub(super) fn poll_elapsed(&mut self, waker: &Waker) -> Poll<()> {
-        let here = self.home.and_then(Executor::at);
+        let here = self.executor.as_ref().and_then(KeepAlive::executor);
         let waiting = here.map(|here| here.event_loop.renew_alarm(self.clock, self.key, waker));
         if waiting == Some(false) || self.is_elapsed() {
             self.cancel(drop);
@@ -189,10 +192,9 @@ impl Sleep {
     fn arm(&mut self, waker: &Waker) {
         self.cancel(drop);
         let here =
-            Executor::for_waiting(waker).unwrap_or_else(|error| panic!("cannot sleep: {error}"));
+            waiting::executor_for(waker).unwrap_or_else(|error| panic!("cannot sleep: {error}"));
         self.key = here.event_loop.add_alarm(self.clock, self.window(), waker.clone());
-        self.home = Some(here.home);
-        here.hold();
+        self.executor = Some(KeepAlive::new(&here));
         here.alert_outer_loop();
     }
 
@@ -203,13 +205,10 @@ impl Sleep {
 
     #[inline]
     fn cancel(&mut self, dispose: impl FnOnce(Waker) + Send + 'static) {
-        if let Some(home) = self.home.take() {
+        if let Some(executor) = self.executor.take() {
             let (clock, key) = (self.clock, self.key);
-            home.run(move |executor| {
-                let waker = executor.event_loop.remove_alarm(clock, key);
-                executor.release();
-                waker.map(dispose);
-            });
+            executor
+                .release_after(move |it| _ = it.event_loop.remove_alarm(clock, key).map(dispose));
         }
     }
 }

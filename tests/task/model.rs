@@ -89,6 +89,11 @@ impl World {
             7 => {
                 if self.tasks[id].handle.as_ref().map(JoinHandle::abort).is_some() {
                     self.tasks[id].aborted = true;
+                    // It is dropped at the aborting task's priority, if that is more urgent.
+                    if inherited < self.tasks[id].priority {
+                        self.tasks[id].priority = inherited;
+                        self.unqueue(id);
+                    }
                     self.schedule(id);
                 }
             }

@@ -1,7 +1,7 @@
 //! Runs the real executor, on a real epoll and eventfd, under every schedule that loom finds.
 //!
 //! All that threads share here lies under a mutex or in the kernel. So it is enough to let loom
-//! switch threads before each lock, each ring of the bell and each look at the kernel. A loop with
+//! switch threads before each lock, each notification and each poll of the kernel. A loop with
 //! nothing to read blocks as far as loom can tell, which makes a lost wake a deadlock.
 
 mod tests;
@@ -45,7 +45,7 @@ pub(crate) fn before_lock<T>(mutex: &std::sync::Mutex<T>) {
 }
 
 /// Only makes a sleeping loop look again. Whether it finds anything is up to the real eventfd.
-pub(super) fn before_ring() {
+pub(super) fn before_notify() {
     let _kernel = KERNEL.0.lock();
     KERNEL.1.notify_all();
 }

@@ -11,8 +11,7 @@ use futures::FutureExt;
 
 use super::{check, run_until, thread, turn};
 use crate::event::Loop;
-use crate::task::executor::Executor;
-use crate::task::{Handle, JoinHandle, spawn};
+use crate::task::{Handle, JoinHandle, context, lifecycle, spawn};
 
 /// Starts a task that ends once it sees the count reach `goal`, and gives its waker.
 fn counting_task(event_loop: &Loop, goal: usize) -> (JoinHandle<()>, Arc<AtomicUsize>, Waker) {
@@ -27,7 +26,7 @@ fn counting_task(event_loop: &Loop, goal: usize) -> (JoinHandle<()>, Arc<AtomicU
 }
 
 fn close() {
-    Executor::existing().unwrap().close();
+    lifecycle::close(&context::executor().unwrap());
 }
 
 #[test]
@@ -81,7 +80,7 @@ fn a_task_spawned_from_outside_runs_and_its_result_arrives() {
     check(|event_loop| {
         let handle = Handle::current().unwrap();
         let spawning = thread(move || loom::future::block_on(handle.spawn(async { 7 })).unwrap());
-        run_until(event_loop, || Executor::existing().is_none());
+        run_until(event_loop, || context::executor().is_none());
         assert_eq!(spawning.join().unwrap(), 7);
     });
 }
@@ -95,7 +94,7 @@ fn an_abort_from_outside_ends_the_task() {
             task.abort();
             task
         });
-        run_until(event_loop, || Executor::existing().is_none());
+        run_until(event_loop, || context::executor().is_none());
         let result = spawning.join().unwrap().now_or_never().expect("the task has ended");
         assert!(result.unwrap_err().is_cancelled());
     });
@@ -109,9 +108,9 @@ fn a_spawn_that_races_with_the_teardown_runs_or_is_cancelled() {
         let spawning = thread(move || {
             loom::future::block_on(handle.spawn(async move { counter.fetch_add(1, SeqCst) }))
         });
-        let executor = Executor::existing().unwrap();
+        let executor = context::executor().unwrap();
         turn(event_loop);
-        executor.close();
+        lifecycle::close(&executor);
         // The executor is still allocated, so it is the closing that must end the wait.
         match spawning.join().unwrap() {
             Ok(_) => assert_eq!(runs.load(SeqCst), 1),
@@ -129,7 +128,7 @@ fn a_timer_and_a_socket_dropped_elsewhere_release_the_loop() {
         let (reader, _writer) = std::io::pipe().unwrap();
         let reader = crate::io::Async::new(reader).unwrap();
         let dropping = [thread(move || drop(sleep)), thread(move || drop(reader))];
-        run_until(event_loop, || Executor::existing().is_none());
+        run_until(event_loop, || context::executor().is_none());
         dropping.into_iter().for_each(|thread| thread.join().unwrap());
     });
 }
