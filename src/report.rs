@@ -2,6 +2,7 @@
 //!
 //! They go to the `log` crate, or to standard error if the program has installed no logger.
 
+use std::cell::Cell;
 use std::fmt::Arguments;
 use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -33,14 +34,22 @@ pub(crate) fn tell(level: Level, target: &str, message: Arguments<'_>) {
     }
 }
 
-/// Gives `false` if there is no logger, or it panicked.
+/// Gives `false` if there is no logger, if it panicked, or if it is what caused this message.
 pub(crate) fn try_log(level: Level, target: &str, message: Arguments<'_>) -> bool {
+    thread_local! {
+        /// A logger may ship its records with sdev. A failure of that must not be logged in turn.
+        static IS_IN_LOGGER: Cell<bool> = const { Cell::new(false) };
+    }
+    if IS_IN_LOGGER.replace(true) {
+        return false;
+    }
     let logged = catch_unwind(AssertUnwindSafe(|| {
         has_logger() && {
             log::log!(target: target, level, "{message}");
             true
         }
     }));
+    IS_IN_LOGGER.set(false);
     // The payload's destructor could panic in turn.
     logged.map_err(std::mem::forget).unwrap_or(false)
 }

@@ -14,6 +14,7 @@ use crate::event::clock::{Pause, micros_up};
 use crate::event::{Loop, watchdog};
 use crate::service::activation;
 use crate::service::outbox::Courier;
+use crate::sync::lock;
 use crate::task::block_on::{Root, resume_if_panic, with_root};
 use crate::task::enter::enter;
 use crate::task::run::RuntimeState;
@@ -65,7 +66,8 @@ pub(super) fn run<F: Future>(options: &Options, main: F) -> io::Result<Outcome<F
     if exit_on_panic && let Some(panic) = unjoined_panic.take() {
         resume_unwind(panic.into_panic());
     }
-    Ok(match (output?, event_loop.exit_code().unwrap_or(0)) {
+    let code = lock(&state.shared.unheard_exit).take().or(event_loop.exit_code());
+    Ok(match (output?, code.unwrap_or(0)) {
         (Some(output), 0) => Outcome::Returned(output),
         (_, code) => Outcome::Exited(code),
     })

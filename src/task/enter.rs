@@ -37,8 +37,11 @@ pub(crate) fn enter(runtime: Option<RuntimeState>) -> io::Result<Entered> {
     assert!(!running, "this thread's loop is running already: `.await` the future instead");
     let state = StateGuard::new(runtime)?;
     let executor = lifecycle::ensure_executor()?;
-    if !state.is_nested {
-        executor.event_loop.forget_earlier_exit_request();
+    let event_loop = &executor.event_loop;
+    if !state.is_nested && event_loop.exit_code().is_some() {
+        event_loop.forget_earlier_exit_request();
+        let is_withdrawn = event_loop.exit_code().is_none();
+        executor.withdrawn_exits.set(executor.withdrawn_exits.get() + u64::from(is_withdrawn));
     }
     Ok(Entered { _keep_alive: KeepAlive::new(&executor), executor, state })
 }

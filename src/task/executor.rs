@@ -16,6 +16,8 @@ pub(crate) struct Executor {
     /// How many `KeepAlive`s there are.
     pub(super) guards: Cell<usize>,
     pub(super) is_closing: Cell<bool>,
+    /// How many requests to exit have been withdrawn, since their run had ended.
+    pub(crate) withdrawn_exits: Cell<u64>,
     /// The sources of sockets. They stay on this thread, wherever the sockets go.
     pub(crate) relays: RefCell<Slab<Source<Relay>>>,
     pub(super) inbox: Inbox,
@@ -34,6 +36,7 @@ impl Executor {
             id: inbox.id,
             guards: Cell::default(),
             is_closing: Cell::default(),
+            withdrawn_exits: Cell::default(),
             relays: RefCell::default(),
             inbox,
             sources: Cell::default(),

@@ -27,7 +27,7 @@ pub(super) enum RunState {
 
 pub(crate) struct Run {
     /// Tells this run from the thread's others.
-    pub(super) serial: u64,
+    pub(crate) serial: u64,
     pub(super) owner: Process,
     /// The run is turning the loop, so no other may begin.
     pub(super) is_driving: Cell<bool>,
@@ -51,6 +51,8 @@ pub(crate) struct SharedState {
     pub(crate) is_stopping: AtomicBool,
     /// `main` knows about the shutdown, and so is to be waited for.
     pub(crate) main_drains: AtomicBool,
+    /// The code of another thread's `exit`, until the loop has heard of it.
+    pub(crate) unheard_exit: Mutex<Option<i32>>,
     pub(super) guards: Mutex<Guards>,
     pub(super) guards_gone: Condvar,
 }
@@ -72,7 +74,7 @@ pub(super) struct Guards {
 pub(crate) struct Parent {
     pub(crate) executor: ExecutorId,
     /// The serial of the run that was under way, if any was.
-    pub(super) run: Option<u64>,
+    pub(crate) run: Option<u64>,
     pub(crate) runtime: Option<Arc<SharedState>>,
     /// The thread is tokio's, and so will never run a loop of its own unless it says so.
     pub(crate) is_tokio_thread: bool,

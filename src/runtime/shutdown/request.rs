@@ -9,6 +9,7 @@ use futures_core::FusedFuture;
 use super::state::State;
 use crate::event::Loop;
 use crate::report;
+use crate::sync::lock;
 use crate::task::executor::Executor;
 use crate::task::run::Parent;
 use crate::task::{Builder, Handle, KeepAlive, RemoteJoinHandle};
@@ -25,11 +26,23 @@ use crate::task::{budget, context, scheduler, waiting};
 #[track_caller]
 pub fn exit(code: i32) {
     if let Some(parent) = context::parent() {
-        return context::run_on(parent.executor, move |it| request_exit(&it.event_loop, code));
+        return ask_parent_to_exit(parent, code);
     }
     let event_loop = Loop::existing_thread_default()
         .expect("this thread has no sdev loop to exit: call this in a task, through task::Handle");
     request_exit(&event_loop, code);
+}
+
+fn ask_parent_to_exit(Parent { executor, run, runtime, .. }: Parent, code: i32) {
+    // `main` may return before the message is read, and the code must count all the same.
+    runtime.iter().for_each(|runtime| *lock(&runtime.unheard_exit) = Some(code));
+    context::run_on(executor, move |here| {
+        let code = runtime.map_or(Some(code), |runtime| lock(&runtime.unheard_exit).take());
+        let is_later_run = run.is_some() && context::run().is_some_and(|it| Some(it.serial) != run);
+        if let Some(code) = code.filter(|_| !is_later_run) {
+            request_exit(&here.event_loop, code);
+        }
+    });
 }
 
 fn request_exit(event_loop: &Loop, code: i32) {
@@ -81,8 +94,14 @@ pub struct Shutdown(Waiting);
 #[derive(Debug)]
 enum Waiting {
     NotYet,
-    /// Its waker is under this key in the loop of the thread that polled it.
-    InLoop(KeepAlive, usize),
+    /// Its waker is under `key` in the loop of the thread that polled it.
+    InLoop {
+        executor: KeepAlive,
+        key: usize,
+        /// The executor's count at the time. If that has grown, a request to exit has woken this
+        /// future in a run that ended before it was polled.
+        withdrawn_exits: u64,
+    },
     /// For a task that awaits the shutdown on the loop that this thread works for.
     ForTask(RemoteJoinHandle<()>),
     Done,
@@ -91,7 +110,7 @@ enum Waiting {
 impl Shutdown {
     fn set(&mut self, waiting: Waiting) {
         match std::mem::replace(&mut self.0, waiting) {
-            Waiting::InLoop(executor, key) => {
+            Waiting::InLoop { executor, key, .. } => {
                 executor.release_after(move |it| it.event_loop.forget_exit_waker(key));
             }
             Waiting::ForTask(task) => task.abort(),
@@ -100,7 +119,7 @@ impl Shutdown {
     }
 
     fn is_waiting_in(&self, here: &Executor, cx: &Context<'_>) -> bool {
-        matches!(&self.0, Waiting::InLoop(executor, key)
+        matches!(&self.0, Waiting::InLoop { executor, key, .. }
             if executor.id() == here.id && here.event_loop.will_wake_on_exit(*key, cx.waker()))
     }
 
@@ -109,11 +128,15 @@ impl Shutdown {
             .unwrap_or_else(|error| panic!("cannot await the shutdown: {error}"));
         let keep_alive = KeepAlive::new(&here);
         note_who_polls(&here);
-        if here.event_loop.exit_code().is_some() {
+        let withdrawn_exits = here.withdrawn_exits.get();
+        let was_woken = matches!(&self.0, Waiting::InLoop { executor, withdrawn_exits: then, .. }
+            if executor.id() == here.id && *then != withdrawn_exits);
+        if was_woken || here.event_loop.exit_code().is_some() {
             self.set(Waiting::Done);
             return Poll::Ready(());
         }
-        self.set(Waiting::InLoop(keep_alive, here.event_loop.wake_on_exit(cx.waker().clone())));
+        let key = here.event_loop.wake_on_exit(cx.waker().clone());
+        self.set(Waiting::InLoop { executor: keep_alive, key, withdrawn_exits });
         Poll::Pending
     }
 
