@@ -34,6 +34,17 @@ impl AbortHandle {
         self.abort_at(context::current_priority());
     }
 
+    /// [`abort`](Self::abort) that drops the task at once, if this is its thread and it is not
+    /// being polled.
+    #[allow(dead_code)]
+    pub(crate) fn abort_now(&self) {
+        let is_here = |it: &&Address| context::executor_if(it.executor).is_some();
+        if let Some(address) = self.0.as_deref().filter(|it| is_here(it) && !self.is_finished()) {
+            scheduler::cancel_by_id(address.task);
+        }
+        self.abort();
+    }
+
     pub(super) fn abort_at(&self, urgency: Priority) {
         let Some(address) = self.0.as_deref().filter(|_| !self.is_finished()) else { return };
         let (this, task) = (self.clone(), address.task);

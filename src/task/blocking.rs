@@ -25,7 +25,9 @@ use crate::sys::signal::Mask;
 /// does not jump ahead until `work` is done. The shutdown does not wait for it, unless it holds a
 /// [`ShutdownGuard`](crate::runtime::ShutdownGuard).
 ///
-/// In `work`, [`Handle::current`](super::Handle::current) is the handle of the caller's loop.
+/// In `work`, [`Handle::current`](super::Handle::current) is the handle of the caller's loop, if the
+/// caller has one: so call this inside [`block_on`](crate::block_on), not in its argument. A job does
+/// not keep that loop alive. To reach it in a later `block_on`, give the job a handle.
 ///
 /// ```
 /// # sdev::block_on(async {
@@ -109,6 +111,8 @@ impl<F: FnOnce() -> T + Send, T: Send> Job for Blocking<F, T> {
     fn run(self: Box<Self>, count_as_idle: &mut dyn FnMut()) {
         let Self { work, completion, parent, location, time_hold } = *self;
         let labelled = |error: JoinError| error.of(|| label(location));
+        // What a job may do must not depend on which jobs this thread had before.
+        context::forget_past_runs();
         context::set_parent(parent);
         let result = match completion.is_aborted() {
             true => contain(|| drop(work)).and(Err(JoinError::cancelled())),

@@ -20,6 +20,7 @@ use super::table::Table;
 use crate::Priority;
 use crate::event::Loop;
 use crate::fairness::{Budget, Slice};
+use crate::sys::fork::Process;
 
 pub(crate) struct Context {
     // These live as long as the executor. They lie here, not in it, so that a wake or a spawn
@@ -134,8 +135,12 @@ pub(crate) fn is_loop_running() -> bool {
 
 /// The loop that this thread works for, unless it is running one of its own.
 pub(crate) fn parent() -> Option<Parent> {
-    let parent = with(|context| context.parent.borrow().clone());
-    parent.filter(|_| run().is_none() && !is_loop_running())
+    parent_even_in_a_run().filter(|_| run().is_none() && !is_loop_running())
+}
+
+/// The loop that this thread works for, unless that was left behind by a fork.
+pub(super) fn parent_even_in_a_run() -> Option<Parent> {
+    with(|context| context.parent.borrow().clone()).filter(|parent| parent.owner.is_current())
 }
 
 /// The parent of work that this thread hands to another.
@@ -145,7 +150,16 @@ pub(crate) fn parent_for_work() -> Option<Parent> {
     }
     let (run, executor) = (run(), executor()?.id);
     let runtime = run.as_ref().and_then(|run| run.runtime.as_ref()).map(|it| it.shared.clone());
-    Some(Parent { executor, run: run.map(|run| run.serial), runtime, is_tokio_thread: false })
+    let (run, owner) = (run.map(|run| run.serial), Process::current().ok()?);
+    Some(Parent { executor, owner, run, runtime, is_tokio_thread: false })
+}
+
+/// Makes a thread that is in no run seem never to have had one.
+pub(super) fn forget_past_runs() {
+    with(|context| {
+        context.run.take();
+        context.unattended_waits.take();
+    });
 }
 
 /// Makes this thread work for `parent`, and gives the one before.

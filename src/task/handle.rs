@@ -89,6 +89,19 @@ impl Handle {
         boxed_if_large!(future: F => Builder::new().spawn_with_on(|| future, self))
     }
 
+    /// [`spawn`](Self::spawn) for a library's task, whose loss at the loop's end is nothing to tell.
+    #[cfg(feature = "zbus")]
+    #[allow(dead_code)]
+    #[track_caller]
+    pub(crate) fn spawn_named<F>(&self, name: &str, future: F) -> RemoteJoinHandle<F::Output>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        let mut builder = Builder::new().name(name);
+        builder.fails_quietly = true;
+        builder.spawn_on(future, self)
+    }
+
     /// [`spawn`](Self::spawn) for a future that is not `Send`: `make` makes it on the loop's thread.
     #[track_caller]
     pub fn spawn_with<F>(
@@ -136,14 +149,16 @@ impl Builder {
         let make = Box::new(make);
         let (completion, join_handle) = remote::channel(Some(handle.executor));
         let label = Label { name: self.name.clone(), location: Location::caller() };
-        let is_internal = self.is_internal;
+        let fails_quietly = self.fails_quietly;
         self.priority.get_or_insert_with(context::current_priority);
-        let mut request = Request { completion: Some(completion), label, is_internal };
+        let mut request = Request { completion: Some(completion), label, fails_quietly };
         let keep_alive = Arc::clone(&handle.keep_alive);
-        context::run_on(handle.executor, move |_| {
+        context::run_on(handle.executor, move |executor| {
             // The handle may be dropped before this arrives, and the loop must not go with it.
             let _keep_alive = keep_alive;
-            request.start(self, make);
+            if !executor.is_closing.get() {
+                request.start(self, make);
+            }
         });
         join_handle
     }
@@ -153,8 +168,7 @@ impl Builder {
 struct Request<T> {
     completion: Option<Completion<T>>,
     label: Label,
-    /// The loss of one of sdev's own is nothing to tell.
-    is_internal: bool,
+    fails_quietly: bool,
 }
 
 impl<T: 'static> Request<T> {
@@ -173,7 +187,7 @@ impl<T: 'static> Request<T> {
 
 impl<T> Drop for Request<T> {
     fn drop(&mut self) {
-        if let Some(completion) = self.completion.take().filter(|_| !self.is_internal) {
+        if let Some(completion) = self.completion.take().filter(|_| !self.fails_quietly) {
             let error = JoinError::not_started(io::Error::other("its loop has ended"));
             completion.complete_or_discard(Err(error.of(|| self.label.clone())));
         }
@@ -220,6 +234,11 @@ impl<M: FnOnce() -> F, F: Future> Future for Forward<M, F> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        // An abort from another thread may still be in the inbox.
+        if self.completion.is_aborted() {
+            self.end(Err(JoinError::cancelled()));
+            return Poll::Ready(());
+        }
         match contain(|| self.stage.poll(cx)) {
             Ok(poll) => poll.map(|output| self.end(Ok(output))),
             Err(panic) => Poll::Ready(self.end(Err(panic))),

@@ -1,6 +1,7 @@
 //! The join handle of work on another thread, and the end that completes it.
 
 use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 use std::{fmt, mem};
@@ -35,13 +36,19 @@ use crate::sync::lock;
 ///
 /// If it is polled again after it has given the result.
 pub struct RemoteJoinHandle<T> {
-    state: Arc<Mutex<State<T>>>,
+    shared: Arc<Shared<T>>,
     /// The executor that runs the task. `None` for a blocking job.
     executor: Option<ExecutorId>,
 }
 
 /// The worker's end. Dropping it cancels the handle.
-pub(super) struct Completion<T>(Arc<Mutex<State<T>>>);
+pub(super) struct Completion<T>(Arc<Shared<T>>);
+
+struct Shared<T> {
+    state: Mutex<State<T>>,
+    /// Outside the mutex, since it is read before every poll.
+    is_aborted: AtomicBool,
+}
 
 enum State<T> {
     Running { joiner: Option<Waker>, abort: Abort, is_detached: bool },
@@ -59,20 +66,20 @@ enum Abort {
 
 pub(super) fn channel<T>(executor: Option<ExecutorId>) -> (Completion<T>, RemoteJoinHandle<T>) {
     let running = State::Running { joiner: None, abort: Abort::NotAsked, is_detached: false };
-    let state = Arc::new(Mutex::new(running));
-    (Completion(Arc::clone(&state)), RemoteJoinHandle { state, executor })
+    let shared = Arc::new(Shared { state: Mutex::new(running), is_aborted: false.into() });
+    (Completion(Arc::clone(&shared)), RemoteJoinHandle { shared, executor })
 }
 
 impl<T> Completion<T> {
     pub(super) fn is_aborted(&self) -> bool {
-        matches!(*lock(&self.0), State::Running { abort: Abort::Asked(_), .. })
+        self.0.is_aborted.load(Ordering::Acquire)
     }
 
     /// Gives `self` to `spawn`, and has the handle abort the task that this starts.
     pub(super) fn start_task(self, spawn: impl FnOnce(Self) -> AbortHandle) {
-        let state = Arc::clone(&self.0);
+        let shared = Arc::clone(&self.0);
         let task = spawn(self);
-        let asked = match &mut *lock(&state) {
+        let asked = match &mut *lock(&shared.state) {
             State::Running { abort, .. } => mem::replace(abort, Abort::Through(task.clone())),
             _ => return,
         };
@@ -88,7 +95,7 @@ impl<T> Completion<T> {
         result: Result<T, JoinError>,
         before_waking: impl FnOnce(),
     ) -> Option<Result<T, JoinError>> {
-        let mut state = lock(&self.0);
+        let mut state = lock(&self.0.state);
         let State::Running { joiner, is_detached: false, .. } = &mut *state else {
             return Some(result);
         };
@@ -116,8 +123,9 @@ impl<T> RemoteJoinHandle<T> {
     /// Cancels the work: a task is dropped as after [`JoinHandle::abort`](super::JoinHandle::abort),
     /// and a blocking job that is still queued never starts. A job that has started runs to its end.
     pub fn abort(&self) {
+        self.shared.is_aborted.store(true, Ordering::Release);
         let urgency = context::current_priority();
-        let task = match &mut *lock(&self.state) {
+        let task = match &mut *lock(&self.shared.state) {
             State::Running { abort: Abort::Through(task), .. } => task.clone(),
             State::Running { abort, .. } => return *abort = Abort::Asked(urgency),
             _ => return,
@@ -160,12 +168,12 @@ impl<T> RemoteJoinHandle<T> {
 
     /// Whether the work has ended, in whatever way.
     pub fn is_finished(&self) -> bool {
-        !matches!(*lock(&self.state), State::Running { .. })
+        !matches!(*lock(&self.shared.state), State::Running { .. })
     }
 
     fn poll_join(&self, waker: &Waker) -> Poll<Result<T, JoinError>> {
         let mut waker = Some(waker.clone());
-        let mut state = lock(&self.state);
+        let mut state = lock(&self.shared.state);
         if let State::Running { joiner, .. } = &mut *state {
             mem::swap(joiner, &mut waker);
             return Poll::Pending;
@@ -193,13 +201,13 @@ impl<T> Future for RemoteJoinHandle<T> {
 
 impl<T> FusedFuture for RemoteJoinHandle<T> {
     fn is_terminated(&self) -> bool {
-        matches!(*lock(&self.state), State::Taken)
+        matches!(*lock(&self.shared.state), State::Taken)
     }
 }
 
 impl<T> Drop for RemoteJoinHandle<T> {
     fn drop(&mut self) {
-        let mut state = lock(&self.state);
+        let mut state = lock(&self.shared.state);
         if let State::Running { is_detached, .. } = &mut *state {
             *is_detached = true;
         } else if let State::Finished(result) = mem::replace(&mut *state, State::Taken) {

@@ -73,6 +73,7 @@ pub(super) struct Guards {
 #[derive(Clone)]
 pub(crate) struct Parent {
     pub(crate) executor: ExecutorId,
+    pub(super) owner: Process,
     /// The serial of the run that was under way, if any was.
     pub(crate) run: Option<u64>,
     pub(crate) runtime: Option<Arc<SharedState>>,

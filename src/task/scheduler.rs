@@ -216,6 +216,12 @@ pub(super) fn abort_by_id(id: TaskId, urgency: Priority) {
     task.inspect(|task| abort(task, urgency));
 }
 
+/// Drops a task at once, unless it is being polled.
+pub(super) fn cancel_by_id(id: TaskId) {
+    let task = context::with(|context| context.tasks.with_task(id, TaskRef::clone));
+    task.inspect(|task| task.cancel(JoinError::cancelled()));
+}
+
 pub(super) fn set_priority(task: &TaskRef, priority: Priority) -> io::Result<()> {
     if let Some(old) = task.queue.get().filter(|old| old.priority != priority) {
         // The context's queues are the child's own in a forked child.

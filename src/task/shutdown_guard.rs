@@ -49,7 +49,7 @@ impl ShutdownGuard {
     #[track_caller]
     pub fn current() -> Option<Self> {
         let own = context::run().and_then(|run| Some(Arc::clone(&run.runtime.as_ref()?.shared)));
-        let runtime = own.or_else(|| context::with(|it| it.parent.borrow().clone())?.runtime)?;
+        let runtime = own.or_else(|| context::parent_even_in_a_run()?.runtime)?;
         let (mut guards, location) = (lock(&runtime.guards), Location::caller());
         let key = (!guards.is_too_late).then(|| guards.taken_at.insert(location))?;
         drop(guards);

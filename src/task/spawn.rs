@@ -86,7 +86,9 @@ pub struct Builder {
     pub(super) priority: Option<Priority>,
     pub(super) name: Option<String>,
     rate_limit: Option<RateLimit>,
-    pub(super) is_internal: bool,
+    is_internal: bool,
+    /// If the task cannot be started, it counts as cancelled and nothing is reported.
+    pub(super) fails_quietly: bool,
 }
 
 impl Builder {
@@ -98,7 +100,9 @@ impl Builder {
 
     /// For sdev's own housekeeping, which nothing may starve and which need not be prompt.
     pub(crate) fn internal(name: &str) -> Self {
-        Self { is_internal: true, priority: Some(Priority::FIRST), ..Self::new().name(name) }
+        // Such tasks have other means for when the loop is shutting down.
+        let named = Self::new().name(name).priority(Priority::FIRST);
+        Self { is_internal: true, fails_quietly: true, ..named }
     }
 
     /// Sets the priority, in place of the spawning task's.
@@ -139,8 +143,7 @@ impl Builder {
         match (self.admit(task), self.name) {
             (Ok(()), None) => {}
             (Ok(()), Some(name)) => context::with(|context| context.tasks.set_name(task, name)),
-            // sdev's own tasks have other means for when the loop is shutting down.
-            (Err(_), _) if self.is_internal => task.cancel(JoinError::cancelled()),
+            (Err(_), _) if self.fails_quietly => task.cancel(JoinError::cancelled()),
             (Err(cause), name) => {
                 let label = || Label { name, location: task.location };
                 task.cancel(JoinError::not_started(cause).of(label));

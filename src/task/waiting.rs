@@ -41,9 +41,9 @@ fn executor_outside_a_step(waker: &Waker) -> io::Result<Rc<Executor>> {
     lifecycle::ensure_executor()
 }
 
-/// For a future that waits for one of this thread's tasks, and has no way to fail.
+/// For a future that goes on waiting for something that this thread's loop has already.
 #[inline]
-pub(super) fn warn_if_unattended(waker: &Waker) {
+pub(crate) fn warn_if_unattended(waker: &Waker) {
     let in_a_task = context::with(|context| context.running.with(|_| ()).is_some());
     if !in_a_task && !is_attended(waker) {
         warn();

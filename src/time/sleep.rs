@@ -182,8 +182,9 @@ impl Sleep {
             self.done = true;
             return Poll::Ready(());
         }
-        if waiting.is_none() {
-            self.arm(waker);
+        match waiting {
+            Some(_) => waiting::warn_if_unattended(waker),
+            None => self.arm(waker),
         }
         Poll::Pending
     }
