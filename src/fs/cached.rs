@@ -1,0 +1,128 @@
+//! What can be done on the calling thread, because the kernel has it cached.
+//!
+//! Whatever goes wrong here, the answer is `None`, and the caller does the same on the pool. So a
+//! kernel that lacks one of these calls needs no other fallback, and errors have one source.
+
+use std::fs::{File as StdFile, Metadata};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
+use std::sync::OnceLock;
+use std::task::Poll;
+
+use rustix::fs::{CWD, FileType, Mode, OFlags, ResolveFlags, Statx};
+use rustix::io::Errno;
+use rustix::thread::{SecureComputingMode, secure_computing_mode};
+
+use super::mount::{self, FileSystem};
+use super::sys::{self, Destination};
+use super::unfinished::{self, Inode};
+use crate::task::budget;
+
+/// The most that a task copies from the cache before it lets others run: some 20 to 50 µs of work.
+pub(super) const MOST_AT_ONCE: usize = 256 * 1024;
+
+/// Proof that this thread may make the calls that read the cache.
+#[derive(Clone, Copy)]
+pub(super) struct Cache(());
+
+/// A regular file on a local file system, open for reading.
+pub(super) struct Opened {
+    pub(super) file: StdFile,
+    pub(super) file_system: FileSystem,
+    pub(super) status: Statx,
+}
+
+impl Cache {
+    /// A seccomp filter may kill the process for a call that its author did not expect, and there is
+    /// no way to ask it. A thread can get one at any time, so this checks each time.
+    pub(super) fn get() -> Option<Self> {
+        /// Statics, since neither changes while the process runs.
+        static CHOICE: OnceLock<Option<bool>> = OnceLock::new();
+        static IS_RECENT: OnceLock<bool> = OnceLock::new();
+        let choice = CHOICE.get_or_init(|| match crate::sys::secure_env("SDEV_CACHED_READS")? {
+            value if value == "0" => Some(false),
+            value if value == "1" => Some(true),
+            _ => None,
+        });
+        let is_unfiltered = || matches!(secure_computing_mode(), Ok(SecureComputingMode::Disabled));
+        // `RESOLVE_CACHED` came with 5.12. In 5.9 and 5.10, `RWF_NOWAIT` can report a false end.
+        let is_recent = || sys::kernel_version() >= Some((5, 12));
+        (choice.unwrap_or_else(is_unfiltered) && *IS_RECENT.get_or_init(is_recent))
+            .then_some(Self(()))
+    }
+
+    /// As [`get`](Self::get), at the cost of one operation of the task's budget.
+    pub(super) async fn in_turn() -> Option<Self> {
+        let cache = Self::get()?;
+        std::future::poll_fn(|cx| budget::spend(cx, |_| Poll::Ready(Some(cache)))).await
+    }
+
+    /// Finds a file on a local file system without opening it. A cached name does not make a real
+    /// open quick: FUSE and NFS would still ask their server, and a device would run its driver.
+    fn find(
+        self,
+        folder: BorrowedFd<'_>,
+        path: &Path,
+        flags: OFlags,
+    ) -> Option<io::Result<(OwnedFd, Statx)>> {
+        let fd = match open(folder, path, flags | OFlags::PATH) {
+            Ok(fd) => fd,
+            // The cache knows missing names too.
+            Err(Errno::NOENT) => return Some(Err(Errno::NOENT.into())),
+            Err(_) => return None,
+        };
+        let status = mount::status(fd.as_fd())?;
+        let is_ready =
+            FileSystem::known(&status)?.is_local() && !unfinished::has_writes(Inode::from(&status));
+        is_ready.then_some(Ok((fd, status)))
+    }
+
+    pub(super) fn metadata(
+        self,
+        folder: BorrowedFd<'_>,
+        path: &Path,
+        flags: OFlags,
+    ) -> Option<io::Result<Metadata>> {
+        match self.find(folder, path, flags)? {
+            Ok((fd, _)) => StdFile::from(fd).metadata().ok().map(Ok),
+            Err(missing) => Some(Err(missing)),
+        }
+    }
+
+    pub(super) fn open(self, path: &Path) -> Option<io::Result<Opened>> {
+        let is_regular =
+            |it: &Statx| FileType::from_raw_mode(it.stx_mode.into()) == FileType::RegularFile;
+        match self.find(CWD, path, OFlags::empty())? {
+            Ok((_, status)) if is_regular(&status) => {}
+            Ok(_) => return None,
+            Err(missing) => return Some(Err(missing)),
+        }
+        // Without `NONBLOCK`, this would wait for another process to give up a lease.
+        let file = StdFile::from(open(CWD, path, OFlags::NONBLOCK | OFlags::NOCTTY).ok()?);
+        // The name may have been given to another file in between.
+        let status = mount::status(file.as_fd()).filter(is_regular)?;
+        let file_system = FileSystem::known(&status).filter(|it| it.is_local())?;
+        Some(Ok(Opened { file, file_system, status }))
+    }
+
+    /// Reads at the file's position. It may stop short where the cache does, but 0 is the end.
+    pub(super) fn read(
+        self,
+        file: &StdFile,
+        file_system: FileSystem,
+        destination: &mut (impl Destination + ?Sized),
+    ) -> Option<usize> {
+        let flags = match file_system {
+            FileSystem::Disk => libc::RWF_NOWAIT,
+            // tmpfs refuses the flag.
+            FileSystem::Memory => 0,
+            FileSystem::Slow | FileSystem::Special => return None,
+        };
+        destination.read_from(file.as_fd(), MOST_AT_ONCE, flags).ok()
+    }
+}
+
+fn open(folder: BorrowedFd<'_>, path: &Path, flags: OFlags) -> rustix::io::Result<OwnedFd> {
+    rustix::fs::openat2(folder, path, flags | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED)
+}

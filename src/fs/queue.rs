@@ -1,0 +1,403 @@
+//! The calls on one open file, which one job of the pool at a time makes in order.
+//!
+//! A file and its clones share a queue, as they share the kernel's position. That position differs
+//! from the one that callers see in two ways, and [`Queue::settle`] ends both:
+//!
+//! 1. It is ahead by the bytes that were read for a caller who has not taken them.
+//! 2. It is behind by the bytes that were accepted, but whose write has failed. Those are kept and
+//!    tried again, so nothing that depends on them can succeed while they are missing.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, IoSlice, Seek, SeekFrom};
+use std::mem;
+use std::os::fd::AsFd;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, mpsc};
+use std::task::{Context, Poll, Waker};
+
+use super::blocking;
+use super::descriptor::Descriptor;
+use super::reply::{self, Reply, Sender};
+use super::sys::{self, Destination};
+use super::unfinished::{Inode, Listing, Writer};
+use crate::report;
+use crate::sync::lock;
+use crate::sys::fork::Process;
+use crate::task::ShutdownGuard;
+use crate::task::blocking::submit;
+
+#[derive(Default)]
+pub(super) struct Queue(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    steps: VecDeque<Step>,
+    /// The process in which a job is taking the steps. There are none without a job.
+    job: Option<Process>,
+    jobs_started: u64,
+    /// The bytes in `steps`.
+    queued: usize,
+    /// Lets those who open the file find this queue, until the job ends.
+    listing: Option<Listing>,
+    unread: VecDeque<u8>,
+    unwritten: Option<Unwritten>,
+    /// The errno of a failed sync. The kernel reports that once and forgets the data, so a second
+    /// sync would succeed without it.
+    lost_in_sync: Option<i32>,
+    /// The memory of an earlier write, for the next.
+    free_buffer: Vec<u8>,
+    /// How many files share the queue, less one.
+    clones: usize,
+}
+
+struct Unwritten {
+    bytes: Vec<u8>,
+    cause: String,
+    /// A caller has been given the error.
+    is_reported: bool,
+}
+
+enum Step {
+    Write { to: Arc<Descriptor>, bytes: Vec<u8>, _guard: ShutdownGuard },
+    Call(Box<dyn Call>),
+}
+
+/// Has two halves, so that the queue is idle by the time that the caller hears of its last step.
+trait Call: Send {
+    fn run(&mut self, queue: io::Result<&Queue>);
+    fn answer(self: Box<Self>);
+}
+
+struct Request<F, T> {
+    work: Option<F>,
+    result: Option<io::Result<T>>,
+    sender: Sender<T>,
+}
+
+impl<F: FnOnce(io::Result<&Queue>) -> io::Result<T> + Send, T: Send> Call for Request<F, T> {
+    fn run(&mut self, queue: io::Result<&Queue>) {
+        self.result = self.work.take().map(|work| work(queue));
+    }
+
+    fn answer(self: Box<Self>) {
+        self.sender.send(self.result.expect("a call is run before it is answered"));
+    }
+}
+
+/// Answers when it is dropped. The pool drops a job's output after it has counted the thread as
+/// idle, so the caller's next call finds that thread and does not start another.
+struct Answer(Option<Box<dyn Call>>);
+
+impl Drop for Answer {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Call::answer);
+    }
+}
+
+/// What the callers' threads do. None of it blocks.
+impl Queue {
+    /// Runs `work` on the pool after all earlier steps, whether or not the reply is awaited.
+    pub(super) fn call<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
+    ) -> Reply<T> {
+        self.request(|queue| work(queue?))
+    }
+
+    /// If the pool has no thread, `work` is given the reason on this one.
+    fn request<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(io::Result<&Self>) -> io::Result<T> + Send + 'static,
+    ) -> Reply<T> {
+        let (sender, reply) = reply::channel();
+        let mut state = self.state();
+        state.steps.push_back(Step::Call(Box::new(Request {
+            work: Some(work),
+            result: None,
+            sender,
+        })));
+        self.start(state);
+        reply
+    }
+
+    /// Accepts `length` bytes of `slices`, unless `limit` would be passed or a write has failed.
+    pub(super) fn write_behind(
+        self: &Arc<Self>,
+        (to, inode): (&Arc<Descriptor>, Inode),
+        (slices, length): (&[IoSlice<'_>], usize),
+        limit: usize,
+        guard: ShutdownGuard,
+    ) -> bool {
+        let mut locked = self.state();
+        let state = &mut *locked;
+        if state.unwritten.is_some() || state.queued + length > limit {
+            return false;
+        }
+        state.queued += length;
+        if let Some(Step::Write { bytes, .. }) = state.steps.back_mut() {
+            gather(bytes, slices, length);
+            return true;
+        }
+        let mut bytes = mem::take(&mut state.free_buffer);
+        gather(&mut bytes, slices, length);
+        state.steps.push_back(Step::Write { to: Arc::clone(to), bytes, _guard: guard });
+        state.listing.get_or_insert_with(|| Listing::new(inode, Arc::<Self>::downgrade(self)));
+        self.start(locked);
+        true
+    }
+
+    /// Hands out bytes that the pool has read.
+    pub(super) fn take_unread(&self, destination: &mut (impl Destination + ?Sized)) -> usize {
+        let unread = &mut self.state().unread;
+        let count = unread.len().min(destination.room());
+        destination.put(&unread.make_contiguous()[..count]);
+        unread.drain(..count);
+        count
+    }
+
+    /// Whether every step has been taken and every write has succeeded.
+    pub(super) fn is_idle(&self) -> bool {
+        let state = self.state();
+        state.job.is_none() && state.unwritten.is_none()
+    }
+
+    /// Whether the kernel's position is the one that callers see, and will stay so.
+    pub(super) fn is_settled(&self) -> bool {
+        let state = self.state();
+        state.job.is_none() && state.unwritten.is_none() && state.unread.is_empty()
+    }
+
+    pub(super) fn add_clone(&self) {
+        self.state().clones += 1;
+    }
+
+    /// Counts a file out. If it was the last, this tells of any bytes that are lost with it.
+    pub(super) fn remove_clone(&self, descriptor: &Descriptor) {
+        let mut state = self.state();
+        if let Some(clones) = state.clones.checked_sub(1) {
+            state.clones = clones;
+        } else if let Some(Unwritten { bytes, cause, .. }) = state.unwritten.take() {
+            drop(state);
+            report::error!("{} bytes were never written to {descriptor}: {cause}", bytes.len());
+        }
+    }
+
+    pub(super) fn close(self: &Arc<Self>, descriptor: Arc<Descriptor>) {
+        if self.is_idle() && descriptor.closes_at_once() {
+            return self.remove_clone(&descriptor);
+        }
+        let is_writable = descriptor.nature.get().is_none_or(|nature| nature.is_writable);
+        let guard = is_writable.then(ShutdownGuard::current);
+        let queue = Arc::clone(self);
+        self.request(move |on_pool| {
+            // A caller who was given the error may have written the file anew by now.
+            let is_news = queue.state().unwritten.as_ref().is_some_and(|it| !it.is_reported);
+            if is_news && on_pool.is_ok() {
+                // `remove_clone` tells of a failure.
+                let _ = queue.write_again(&descriptor);
+            }
+            queue.remove_clone(&descriptor);
+            let name = is_writable.then(|| descriptor.to_string());
+            let closed = Arc::into_inner(descriptor).map(|it| sys::close(it.file));
+            if let (Some(name), Some(Err(error))) = (name, closed) {
+                report::error!("cannot close {name}, so what was written may be lost: {error}");
+            }
+            drop(guard);
+            Ok(())
+        });
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        let mut state = lock(&self.0);
+        if state.job.is_some_and(|process| !process.is_current()) {
+            // The job stayed behind in the parent of a fork, which takes these steps itself.
+            mem::forget(mem::take(&mut *state));
+        }
+        state
+    }
+
+    fn start(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
+        if state.job.is_some() {
+            return;
+        }
+        let process = match Process::current() {
+            Ok(process) => process,
+            Err(cause) => return Self::refuse(state, &cause),
+        };
+        state.job = Some(process);
+        let jobs_started = state.jobs_started;
+        drop(state);
+        let queue = Arc::clone(self);
+        let mut job = submit(move || queue.take_steps());
+        if job.is_finished() && self.state().jobs_started == jobs_started {
+            let cause = match Pin::new(&mut job).poll(&mut Context::from_waker(Waker::noop())) {
+                Poll::Ready(Err(error)) => error.into(),
+                // The task's budget is spent, so the handle does not tell.
+                _ => io::Error::other("cannot start a thread"),
+            };
+            Self::refuse(self.state(), &cause);
+        }
+    }
+
+    /// Fails every step, since the pool has no thread.
+    fn refuse(mut state: MutexGuard<'_, State>, cause: &io::Error) {
+        let (mut steps, _listing) = (mem::take(&mut state.steps), state.listing.take());
+        (state.job, state.queued) = (None, 0);
+        for step in &mut steps {
+            if let Step::Write { bytes, .. } = step {
+                state.keep(bytes, cause);
+            }
+        }
+        drop(state);
+        for step in steps {
+            if let Step::Call(mut call) = step {
+                call.run(Err(io::Error::new(cause.kind(), cause.to_string())));
+                call.answer();
+            }
+        }
+    }
+}
+
+/// What the pool's thread does. All of it may block.
+impl Queue {
+    fn take_steps(&self) -> Answer {
+        self.state().jobs_started += 1;
+        let mut answer = Answer(None);
+        while let Some(step) = self.next_step() {
+            drop(answer);
+            answer = Answer(match step {
+                Step::Write { to, bytes, _guard } => {
+                    self.write(&to, bytes);
+                    None
+                }
+                Step::Call(mut call) => {
+                    call.run(Ok(self));
+                    Some(call)
+                }
+            });
+        }
+        answer
+    }
+
+    fn next_step(&self) -> Option<Step> {
+        let mut state = self.state();
+        let step = state.steps.pop_front();
+        match &step {
+            Some(Step::Write { bytes, .. }) => state.queued -= bytes.len(),
+            Some(Step::Call(_)) => {}
+            None => (state.job, state.listing) = (None, None),
+        }
+        step
+    }
+
+    fn write(&self, to: &Descriptor, mut bytes: Vec<u8>) {
+        if let Some(unwritten) = &mut self.state().unwritten {
+            return unwritten.bytes.append(&mut bytes);
+        }
+        let mut rest = &bytes[..];
+        let result = self.rewind(to).and_then(|()| blocking::write_all(&to.file, &mut rest));
+        let mut state = self.state();
+        if let Err(cause) = result {
+            state.keep(rest, &cause);
+        }
+        bytes.clear();
+        state.free_buffer = bytes;
+    }
+
+    /// Reads up to `length` bytes for [`take_unread`](Self::take_unread). Gives 0 at the end.
+    pub(super) fn read(&self, from: &Descriptor, length: usize) -> io::Result<usize> {
+        self.write_again(from)?;
+        let mut bytes = match &mut self.state().unread {
+            unread if unread.is_empty() => Vec::from(mem::take(unread)),
+            unread => return Ok(unread.len()),
+        };
+        if from.examine()?.is_blocking_device {
+            blocking::check_readable(&from.file)?;
+        }
+        bytes.try_reserve_exact(length)?;
+        let count = blocking::retry(|| bytes.read_from(from.file.as_fd(), length, 0));
+        self.state().unread = bytes.into();
+        count.map_err(blocking::refuse_to_wait)
+    }
+
+    /// Makes the kernel's position the one that callers see.
+    pub(super) fn settle(&self, descriptor: &Descriptor) -> io::Result<()> {
+        self.rewind(descriptor)?;
+        self.write_again(descriptor)
+    }
+
+    fn rewind(&self, descriptor: &Descriptor) -> io::Result<()> {
+        let unread = match &mut self.state().unread {
+            unread if unread.is_empty() => return Ok(()),
+            unread => mem::take(unread),
+        };
+        let Err(error) = (&descriptor.file).seek(SeekFrom::Current(-(unread.len() as i64))) else {
+            return Ok(());
+        };
+        self.state().unread = unread;
+        // A device without a position keeps its bytes for the next read.
+        if error.kind() == ErrorKind::NotSeekable { Ok(()) } else { Err(error) }
+    }
+
+    /// Succeeds only if every byte that was accepted is in the file.
+    pub(super) fn write_again(&self, to: &Descriptor) -> io::Result<()> {
+        // The entry stays, so that no more is accepted in the meantime.
+        let Some(bytes) = self.state().unwritten.as_mut().map(|it| mem::take(&mut it.bytes)) else {
+            return Ok(());
+        };
+        let mut rest = &bytes[..];
+        let result = self.rewind(to).and_then(|()| blocking::write_all(&to.file, &mut rest));
+        self.state().unwritten = result.as_ref().err().map(|cause| Unwritten {
+            bytes: rest.into(),
+            cause: cause.to_string(),
+            is_reported: true,
+        });
+        result
+    }
+
+    pub(super) fn sync(&self, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        if let Some(errno) = self.state().lost_in_sync {
+            return Err(io::Error::from_raw_os_error(errno));
+        }
+        sync().inspect_err(|error| {
+            let is_loss = |errno: &i32| [libc::EIO, libc::ENOSPC, libc::EDQUOT].contains(errno);
+            self.state().lost_in_sync = error.raw_os_error().filter(is_loss);
+        })
+    }
+}
+
+impl State {
+    fn keep(&mut self, bytes: &[u8], cause: &io::Error) {
+        let new = || Unwritten { bytes: Vec::new(), cause: cause.to_string(), is_reported: false };
+        self.unwritten.get_or_insert_with(new).bytes.extend_from_slice(bytes);
+    }
+}
+
+impl Writer for Queue {
+    fn wait(self: Arc<Self>) {
+        let (done, is_done) = mpsc::channel::<()>();
+        let (sender, _) = reply::channel();
+        let work = move |_: io::Result<&Self>| {
+            drop(done);
+            Ok(())
+        };
+        let mut state = self.state();
+        // A new job could be stuck behind the caller, and without a job there is nothing to wait for.
+        if state.job.is_some() {
+            let request = Request { work: Some(work), result: None, sender };
+            state.steps.push_back(Step::Call(Box::new(request)));
+            drop(state);
+            is_done.iter().for_each(drop);
+        }
+    }
+}
+
+/// Appends the first `length` bytes of `slices`.
+pub(super) fn gather(bytes: &mut Vec<u8>, slices: &[IoSlice<'_>], mut length: usize) {
+    bytes.reserve(length);
+    for slice in slices {
+        let part = &slice[..slice.len().min(length)];
+        bytes.extend_from_slice(part);
+        length -= part.len();
+    }
+}
