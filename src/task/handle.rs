@@ -91,7 +91,6 @@ impl Handle {
 
     /// [`spawn`](Self::spawn) for a library's task, whose loss at the loop's end is nothing to tell.
     #[cfg(feature = "zbus")]
-    #[allow(dead_code)]
     #[track_caller]
     pub(crate) fn spawn_named<F>(&self, name: &str, future: F) -> RemoteJoinHandle<F::Output>
     where

@@ -52,7 +52,7 @@ impl Registration {
         let mut waiter = lock(waiter);
         let task = waiter.get_or_insert_with(|| {
             let wait = wait(Arc::clone(&self.watched), self.source.clone(), interest);
-            self.spawner.spawn("readiness", wait)
+            self.spawner.spawn("D-Bus readiness", wait)
         });
         let result = ready!(Pin::new(task).poll(cx));
         *waiter = None;

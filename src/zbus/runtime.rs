@@ -79,7 +79,7 @@ impl traits::Runtime for Runtime {
             let stream = TcpStream::connect(address).await?;
             Ok(OwnedFd::from(stream.into_std()).into())
         };
-        self.0.spawn("connect", connect).await?
+        self.0.spawn("D-Bus connect", connect).await?
     }
 
     async fn connect_unix(&self, path: &Path) -> io::Result<IoSource> {
@@ -91,7 +91,7 @@ impl traits::Runtime for Runtime {
             let stream = UnixStream::connect_addr(&address).await?;
             Ok(OwnedFd::from(stream.into_std()).into())
         };
-        self.0.spawn("connect", connect).await?
+        self.0.spawn("D-Bus connect", connect).await?
     }
 
     fn spawn_process(
@@ -104,7 +104,7 @@ impl traits::Runtime for Runtime {
         self.0.check()?;
         let mut child =
             Command::from(command).stdin(stdin).stdout(stdout).stderr(stderr).spawn()?;
-        let exit = self.0.spawn("child", async move { child.wait().await });
+        let exit = self.0.spawn("D-Bus child", async move { child.wait().await });
         Ok(Box::pin(async { exit.await? }))
     }
 

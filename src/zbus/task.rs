@@ -28,8 +28,7 @@ impl Spawner {
     where
         F: Future<Output: Send> + Send + 'static,
     {
-        let _ = name;
-        let started = self.0.as_ref().map(|handle| handle.spawn(future));
+        let started = self.0.as_ref().map(|handle| handle.spawn_named(name, future));
         Task { started: started.map_err(Arc::clone), is_detached: false }
     }
 }
@@ -50,9 +49,9 @@ impl<T> Future for Task<T> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<T>> {
         let task = self.started.as_mut().map_err(|error| copy(error))?;
-        Pin::new(task).poll(cx).map_err(|error| match error.is_cancelled() {
-            true => io::Error::other("the loop that this D-Bus connection runs on has ended"),
-            false => error.into(),
+        Pin::new(task).poll(cx).map_err(|error| match error.is_panic() {
+            true => error.into(),
+            false => io::Error::other("the loop that this D-Bus connection runs on has ended"),
         })
     }
 }
@@ -78,7 +77,7 @@ pub struct Sleep(Task<()>);
 
 impl Sleep {
     pub(super) fn new(spawner: &Spawner, duration: Duration) -> Self {
-        Self(spawner.spawn("timer", async move { crate::time::sleep(duration).await }))
+        Self(spawner.spawn("D-Bus timer", async move { crate::time::sleep(duration).await }))
     }
 }
 
