@@ -2,15 +2,17 @@
 
 use std::future::poll_fn;
 use std::process::{self, ExitStatus, Output};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::{io, mem};
 
 use rustix::io::Errno;
 
-use super::pidfd::{Ending, Pidfd, is_no_child};
 use super::pipes::Capture;
+use super::sigchld::Waiter;
+use super::unreaped::{Ending, Interest, News, Unreaped, is_no_child};
 use super::{ChildStderr, ChildStdin, ChildStdout, orphans};
-use crate::signal::{self, Signal, Signals};
+use crate::report::warning;
+use crate::signal::Signal;
 use crate::task::budget;
 
 /// A child process, started by [`Command::spawn`](super::Command::spawn).
@@ -48,7 +50,7 @@ pub struct Child {
 
 #[derive(Debug)]
 enum State {
-    Unreaped(Pidfd),
+    Unreaped(Unreaped),
     Reaped(Ending),
 }
 
@@ -81,7 +83,7 @@ impl Child {
 
     /// `from_std` for a child that nobody has waited for.
     pub(super) fn watch(mut child: process::Child) -> io::Result<Self> {
-        let state = Pidfd::open(child.id()).map(State::Unreaped);
+        let state = Unreaped::open(child.id()).map(State::Unreaped);
         // Where SIGCHLD is ignored, a quick child is gone before it can be opened.
         let state = state.or_else(|error| try_reap(&mut child).map(State::Reaped).ok_or(error));
         state.and_then(|state| Self::assemble(&mut child, state)).inspect_err(|_| {
@@ -89,7 +91,7 @@ impl Child {
                 && let Err(error) = child.kill().and_then(|()| child.wait())
                 && !is_no_child(&error)
             {
-                log::warn!("cannot end child {}, which cannot be watched: {error}", child.id());
+                warning!("cannot end child {}, which cannot be watched: {error}", child.id());
             }
         })
     }
@@ -124,7 +126,36 @@ impl Child {
     #[doc(alias = "sd_event_source_send_child_signal")]
     pub fn signal(&self, signal: Signal) -> io::Result<()> {
         match &self.state {
-            State::Unreaped(pidfd) => pidfd.signal(signal),
+            State::Unreaped(child) => child.signal(signal),
+            State::Reaped(_) => Err(Errno::SRCH.into()),
+        }
+    }
+
+    /// Sends a signal to every process in the group that the child leads, as it does if it was
+    /// started with [`process_group(0)`](super::Command::process_group).
+    ///
+    /// This works also once the child has ended, but not once it is reaped, since another group
+    /// could then have the number. So signal the group before [`wait`](Self::wait) completes.
+    ///
+    /// ```
+    /// use sdev::process::Command;
+    /// use sdev::signal::Signal;
+    ///
+    /// # sdev::block_on(async {
+    /// let mut job = Command::new("sh").args(["-c", "sleep 9 | sleep 9"]).process_group(0).spawn()?;
+    /// job.signal_group(Signal::KILL)?;
+    /// assert!(!job.wait().await?.success());
+    /// # std::io::Result::Ok(()) }).unwrap();
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`InvalidInput`](io::ErrorKind::InvalidInput) if the child leads no group, or this process
+    /// is in that group. Otherwise those of [`signal`](Self::signal).
+    #[doc(alias = "killpg")]
+    pub fn signal_group(&self, signal: Signal) -> io::Result<()> {
+        match &self.state {
+            State::Unreaped(child) => child.signal_group(signal),
             State::Reaped(_) => Err(Errno::SRCH.into()),
         }
     }
@@ -138,13 +169,17 @@ impl Child {
     #[doc(alias = "start_kill")]
     pub fn kill(&self) -> io::Result<()> {
         match &self.state {
-            State::Unreaped(pidfd) => pidfd.kill(),
+            State::Unreaped(child) => child.kill(),
             State::Reaped(_) => Ok(()),
         }
     }
 
     /// Closes [`stdin`](Self::stdin), waits for the child to end and reaps it. Later calls give the
-    /// same status. Dropping the future loses nothing else.
+    /// same status.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future does not lose the status. Once it has been polled, `stdin` is closed.
     ///
     /// # Errors
     ///
@@ -152,15 +187,22 @@ impl Child {
     /// Linux 6.15 always is; the error says so. In a forked copy of the parent this gives `ECHILD`.
     pub async fn wait(&mut self) -> io::Result<ExitStatus> {
         self.stdin = None;
-        poll_fn(|cx| self.poll_wait(cx)).await
+        match self.change(Interest::End).await? {
+            Change::Ended(status) => Ok(status),
+            change => unreachable!("{change:?} was not asked for"),
+        }
     }
 
-    fn poll_wait(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<ExitStatus>> {
-        let ending = ready!(budget::spend(cx, |cx| match &mut self.state {
-            State::Unreaped(pidfd) => pidfd.poll_reap(cx),
-            State::Reaped(ending) => Poll::Ready(Ok(*ending)),
-        }))?;
-        Poll::Ready(self.settle(ending))
+    async fn change(&mut self, interest: Interest) -> io::Result<Change> {
+        let mut waiter = Waiter::new(interest);
+        let mut poll = |cx: &mut Context<'_>| match &mut self.state {
+            State::Unreaped(child) => child.poll_news(cx, &mut waiter),
+            State::Reaped(ending) => Poll::Ready(Ok(News::Reaped(*ending))),
+        };
+        match poll_fn(|cx| budget::spend(cx, &mut poll)).await? {
+            News::StoppedOrContinued(change) => Ok(change),
+            News::Reaped(ending) => self.settle(ending).map(Change::Ended),
+        }
     }
 
     /// Reaps the child and gives its status, if it has ended. This needs no loop.
@@ -170,7 +212,7 @@ impl Child {
     /// Those of [`wait`](Self::wait).
     pub fn try_wait(&mut self) -> io::Result<Option<ExitStatus>> {
         let ending = match &self.state {
-            State::Unreaped(pidfd) => pidfd.try_reap()?,
+            State::Unreaped(child) => child.try_reap()?,
             State::Reaped(ending) => Some(*ending),
         };
         ending.map(|ending| self.settle(ending)).transpose()
@@ -186,10 +228,10 @@ impl Child {
         })
     }
 
-    /// Waits until the child stops, continues or ends. Dropping the future loses nothing.
+    /// Waits until the child stops, continues or ends.
     ///
-    /// The kernel keeps only the latest change, so a stop that is over before this looks shows as
-    /// [`Continued`](Change::Continued). While it waits, the future is a [listener](Signals) for
+    /// The kernel keeps only the latest change, so a stop that is over before this asks shows as
+    /// [`Continued`](Change::Continued). While it waits, the future is a [listener](crate::signal::Signals) for
     /// `SIGCHLD`.
     ///
     /// ```
@@ -203,35 +245,23 @@ impl Child {
     /// # std::io::Result::Ok(()) }).unwrap();
     /// ```
     ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future loses no change.
+    ///
     /// # Errors
     ///
-    /// Those of [`wait`](Self::wait) and [`Signals::new`].
+    /// Those of [`wait`](Self::wait) and [`Signals::new`](crate::signal::Signals::new).
     pub async fn next_change(&mut self) -> io::Result<Change> {
-        // A pidfd tells only of the end.
-        let mut sigchld = Signals::new([Signal::CHLD])?;
-        poll_fn(|cx| {
-            loop {
-                if let State::Unreaped(pidfd) = &self.state
-                    && let Some(change) = pidfd.take_job_change()?
-                {
-                    return Poll::Ready(Ok(change));
-                }
-                if let Poll::Ready(status) = self.poll_wait(cx) {
-                    return Poll::Ready(status.map(Change::Ended));
-                }
-                match ready!(sigchld.poll_recv(cx)) {
-                    Err(error) if error.kind() != signal::OVERFLOW => {
-                        return Poll::Ready(Err(error));
-                    }
-                    _ => {}
-                }
-            }
-        })
-        .await
+        self.change(Interest::AnyChange).await
     }
 
     /// Closes [`stdin`](Self::stdin), reads both output pipes to their ends, and waits for the
-    /// child. Dropping the future drops the child and what was read.
+    /// child.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future drops the child and what was read.
     ///
     /// # Errors
     ///
@@ -251,16 +281,16 @@ impl Child {
 
 impl Drop for Child {
     fn drop(&mut self) {
-        let State::Unreaped(pidfd) = mem::replace(&mut self.state, State::Reaped(None)) else {
+        let State::Unreaped(child) = mem::replace(&mut self.state, State::Reaped(None)) else {
             return;
         };
         if self.kill_on_drop
-            && !pidfd.is_inherited()
-            && let Err(error) = pidfd.kill()
+            && !child.is_inherited()
+            && let Err(error) = child.kill()
         {
-            log::warn!("cannot kill child {} on drop: {error}", self.pid);
+            warning!("cannot kill child {} on drop: {error}", self.pid);
         }
-        orphans::reap_eventually(pidfd);
+        orphans::reap_eventually(child);
     }
 }
 

@@ -7,6 +7,8 @@ use std::process::{ExitStatus, Output, Stdio};
 use std::{env, io, process};
 
 use super::Child;
+use super::parent_death::ParentDeath;
+use crate::signal::Signal;
 
 /// What the service manager tells this process alone. A child that saw these could speak in the
 /// service's name, or take descriptors that it does not have for its own.
@@ -39,6 +41,7 @@ const SERVICE_VARIABLES: [&str; 7] = [
 pub struct Command {
     std: process::Command,
     kill_on_drop: bool,
+    parent_death: Option<ParentDeath>,
     // `output` has defaults of its own, and std does not tell which streams are set.
     stdin_is_set: bool,
     stdout_is_set: bool,
@@ -157,6 +160,7 @@ impl Command {
     where
         F: FnMut() -> io::Result<()> + Send + Sync + 'static,
     {
+        self.parent_death.iter_mut().for_each(ParentDeath::before_lending);
         // SAFETY: the caller makes the same promise.
         unsafe { self.std.pre_exec(hook) };
         self
@@ -165,6 +169,33 @@ impl Command {
     /// Whether dropping the [`Child`] kills the process. By default it goes on running.
     pub fn kill_on_drop(&mut self, kill: bool) -> &mut Self {
         self.kill_on_drop = kill;
+        self
+    }
+
+    /// Has the kernel send the child `signal` when this process ends, in whatever way.
+    ///
+    /// The child starts with that signal neither ignored nor blocked. If this process dies while
+    /// the child is being started, the child ends without running the program. The kernel forgets
+    /// the request if the program is set-user-ID or changes its user, and the child's own children
+    /// do not inherit it.
+    ///
+    /// To the kernel, the parent is the thread that started the child. So on any thread but the
+    /// main one, which might end early, [`spawn`](Self::spawn) starts the child from a new thread
+    /// that sleeps for as long as the child runs.
+    ///
+    /// ```
+    /// use sdev::process::Command;
+    /// use sdev::signal::Signal;
+    ///
+    /// let helper = Command::new("sleep").arg("60").parent_death_signal(Signal::TERM).spawn()?;
+    /// # std::io::Result::Ok(())
+    /// ```
+    #[doc(alias = "PR_SET_PDEATHSIG")]
+    pub fn parent_death_signal(&mut self, signal: Signal) -> &mut Self {
+        match &mut self.parent_death {
+            Some(earlier) => earlier.set_signal(signal),
+            None => self.parent_death = Some(ParentDeath::new(&mut self.std, signal)),
+        }
         self
     }
 
@@ -177,6 +208,7 @@ impl Command {
     /// then treats the streams as it does after [`from`](Self::from).
     pub fn as_std_mut(&mut self) -> &mut process::Command {
         self.stdin_is_set = true;
+        self.parent_death.iter_mut().for_each(ParentDeath::before_lending);
         &mut self.std
     }
 
@@ -187,16 +219,20 @@ impl Command {
     /// # Errors
     ///
     /// Std's error if the program cannot be started. If it starts but cannot be watched, for want
-    /// of a descriptor or because a sandbox refuses `pidfd_open`, it is killed and reaped, and the
-    /// error says why.
+    /// of a descriptor, it is killed and reaped, and the error says why.
     pub fn spawn(&mut self) -> io::Result<Child> {
         self.withhold_service_variables();
-        let mut child = Child::watch(self.std.spawn()?)?;
+        let mut child = Child::watch(match &mut self.parent_death {
+            Some(parent_death) => parent_death.spawn(&mut self.std)?,
+            None => self.std.spawn()?,
+        })?;
         child.set_kill_on_drop(self.kill_on_drop);
         Ok(child)
     }
 
     /// Starts the child at once, and gives a future of its exit status. Pipes to it are closed.
+    ///
+    /// # Cancel safety
     ///
     /// Dropping the future drops the [`Child`].
     ///
@@ -215,6 +251,9 @@ impl Command {
     /// Starts the child at once, and gives a future of its exit status and all that it prints.
     ///
     /// Unless they are set, standard output and error are captured and standard input is empty.
+    ///
+    /// # Cancel safety
+    ///
     /// Dropping the future drops the [`Child`] and what was read.
     ///
     /// # Errors
@@ -257,6 +296,7 @@ impl From<process::Command> for Command {
         Self {
             std,
             kill_on_drop: false,
+            parent_death: None,
             stdin_is_set: true,
             stdout_is_set: false,
             stderr_is_set: false,

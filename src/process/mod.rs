@@ -20,12 +20,22 @@
 //! A child is watched and signalled through a pidfd, so a signal never reaches a process that has
 //! taken over its number. sdev reaps its own children, dropped ones too, and nobody else's. Only
 //! [`Child::next_change`] touches `SIGCHLD`.
+//!
+//! # In a sandbox
+//!
+//! Where `pidfd_open` is refused, as under gVisor, everything works by the child's number instead.
+//! Whatever waits for a child is then a [listener](crate::signal::Signals) for `SIGCHLD`, so other
+//! code must not take that signal away. Nor should it reap sdev's children, or ignore `SIGCHLD`: the
+//! status is lost, and if the number then goes to another child of this process, sdev cannot tell
+//! the two apart.
 
 mod child;
 mod command;
 mod orphans;
-mod pidfd;
+mod parent_death;
 mod pipes;
+mod sigchld;
+mod unreaped;
 
 pub use child::{Change, Child};
 pub use command::Command;

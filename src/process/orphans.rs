@@ -1,53 +1,69 @@
 //! Reaps the children whose `Child` was dropped while they ran.
 //!
 //! Each gets a task that nothing can starve. One that has no running loop at hand, or outlives
-//! its loop, is a *stray* until any loop of the process takes it in.
+//! its loop, waits in a queue until any loop of the process adopts it.
 
 use std::future::poll_fn;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
-use super::pidfd::Pidfd;
+use super::sigchld::Waiter;
+use super::unreaped::{Interest, Unreaped};
+use crate::report::warning;
 use crate::sync::lock;
 use crate::sys::fork::PerProcess;
 use crate::task;
 use crate::task::context;
 use crate::task::inbox::broadcast;
 
-static STRAYS: PerProcess<Mutex<Vec<Pidfd>>> = PerProcess::new();
+const RETRY: Duration = Duration::from_secs(1);
 
-/// Becomes a stray if it is dropped before it is reaped.
-struct Orphan(Option<Pidfd>);
+/// A static, because children belong to the process, and may outlive every loop and thread.
+static QUEUE: PerProcess<Mutex<Queue>> = PerProcess::new();
 
-pub(super) fn reap_eventually(pidfd: Pidfd) {
-    if is_settled(&pidfd) {
+#[derive(Default)]
+struct Queue {
+    children: Vec<Unreaped>,
+    /// The length at which those that have ended are next reaped.
+    next_sweep: usize,
+}
+
+/// Goes back to the queue if it is dropped before it is reaped.
+struct Orphan(Option<Unreaped>);
+
+pub(super) fn reap_eventually(child: Unreaped) {
+    if is_settled(&child) {
         return;
     }
     if context::executor().is_some() && context::is_loop_running() {
-        adopt(pidfd);
+        adopt(child);
     } else {
-        add_stray(pidfd);
+        enqueue(child);
     }
 }
 
 /// Whether there is nothing left for this process to reap.
-fn is_settled(pidfd: &Pidfd) -> bool {
-    pidfd.is_inherited() || matches!(pidfd.try_reap(), Ok(Some(_)))
+fn is_settled(child: &Unreaped) -> bool {
+    child.is_inherited() || matches!(child.try_reap(), Ok(Some(_)))
 }
 
-fn adopt(pidfd: Pidfd) {
-    let mut orphan = Orphan(Some(pidfd));
+fn adopt(child: Unreaped) {
+    let mut orphan = Orphan(Some(child));
     drop(task::Builder::internal("reap a dropped child").spawn(async move { orphan.reap().await }));
 }
 
 impl Orphan {
     async fn reap(&mut self) {
-        while let Some(pidfd) = self.0.as_mut().filter(|pidfd| !pidfd.is_inherited()) {
-            match poll_fn(|cx| pidfd.poll_reap(cx)).await {
+        let mut has_warned = false;
+        while let Some(child) = self.0.as_mut().filter(|child| !child.is_inherited()) {
+            let (pid, mut waiter) = (child.pid(), Waiter::new(Interest::End));
+            match poll_fn(move |cx| child.poll_news(cx, &mut waiter)).await {
                 Ok(_) => self.0 = None,
                 Err(error) => {
-                    log::debug!("trying again later to reap a dropped child: {error}");
-                    crate::time::sleep(Duration::from_secs(1)).await;
+                    if !std::mem::replace(&mut has_warned, true) {
+                        warning!("trying every {RETRY:?} to reap dropped child {pid}: {error}");
+                    }
+                    crate::time::sleep(RETRY).await;
                 }
             }
         }
@@ -56,30 +72,32 @@ impl Orphan {
 
 impl Drop for Orphan {
     fn drop(&mut self) {
-        if let Some(pidfd) = self.0.take().filter(|pidfd| !is_settled(pidfd)) {
-            add_stray(pidfd);
+        if let Some(child) = self.0.take().filter(|child| !is_settled(child)) {
+            enqueue(child);
         }
     }
 }
 
-fn lock_strays() -> MutexGuard<'static, Vec<Pidfd>> {
-    lock(STRAYS.get().expect("forks are watched since the first pidfd was opened"))
+fn lock_queue() -> MutexGuard<'static, Queue> {
+    lock(QUEUE.get().expect("forks are watched since the first child was started"))
 }
 
-fn add_stray(mut pidfd: Pidfd) {
-    pidfd.leave_loop();
-    let mut strays = lock_strays();
-    // Keeps the list short, at a constant cost per child, in a process that runs no loop.
-    if strays.len().is_power_of_two() {
-        strays.retain(|stray| !is_settled(stray));
+fn enqueue(mut child: Unreaped) {
+    child.leave_loop();
+    let mut queue = lock_queue();
+    // Keeps the queue short in a process that runs no loop. Waiting until it has doubled keeps the
+    // cost for each child constant.
+    if queue.children.len() >= queue.next_sweep {
+        queue.children.retain(|child| !is_settled(child));
+        queue.next_sweep = 2 * queue.children.len();
     }
-    strays.push(pidfd);
-    let is_first = strays.len() == 1;
-    drop(strays);
+    queue.children.push(child);
+    let is_first = queue.children.len() == 1;
+    drop(queue);
     if is_first {
         broadcast(|| {
-            let strays = std::mem::take(&mut *lock_strays());
-            strays.into_iter().for_each(adopt);
+            let queue = std::mem::take(&mut *lock_queue());
+            queue.children.into_iter().for_each(adopt);
         });
     }
 }

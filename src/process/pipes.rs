@@ -15,6 +15,10 @@ use crate::io::Async;
 /// Writes to a child's standard input. Closing or dropping it ends that input.
 ///
 /// See [`Child`](super::Child) for an example.
+///
+/// # Cancel safety
+///
+/// A write that is dropped before it completes has written nothing.
 #[derive(Debug)]
 pub struct ChildStdin(Option<Async<PipeWriter>>);
 
@@ -78,6 +82,10 @@ macro_rules! output_pipe {
         $(#[$doc])*
         ///
         /// See [`Child`](super::Child) for an example.
+        ///
+        /// # Cancel safety
+        ///
+        /// A read that is dropped before it completes has taken nothing.
         #[derive(Debug)]
         pub struct $name(pub(super) Async<PipeReader>);
 

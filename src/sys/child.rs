@@ -1,12 +1,12 @@
-//! Waiting for a child and signalling it, through its pidfd.
+//! Waiting for a child and signalling it, through its pidfd or by its number.
 
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::{fmt, io, mem, ptr};
 
-use rustix::io::Errno;
-use rustix::process::{Pid, PidfdFlags};
+use rustix::io::{Errno, retry_on_intr};
+use rustix::process::{Pid, PidfdFlags, WaitOptions};
 
 use super::checked;
 use super::signal::{Signal, disposition};
@@ -60,18 +60,33 @@ impl fmt::Debug for ChildInfo {
     }
 }
 
+/// Refuses the numbers that stand for groups of processes.
+fn single(pid: u32) -> io::Result<Pid> {
+    Ok(i32::try_from(pid).ok().and_then(Pid::from_raw).ok_or(Errno::INVAL)?)
+}
+
 pub(crate) fn open_pidfd(pid: u32) -> io::Result<OwnedFd> {
-    let pid = i32::try_from(pid).ok().and_then(Pid::from_raw).ok_or(Errno::INVAL)?;
-    Ok(rustix::process::pidfd_open(pid, PidfdFlags::empty())?)
+    Ok(rustix::process::pidfd_open(single(pid)?, PidfdFlags::empty())?)
 }
 
 /// `waitid` on a pidfd. Gives `None` if `options` has `WNOHANG` and there is nothing to report.
 pub(crate) fn wait(pidfd: BorrowedFd<'_>, options: libc::c_int) -> io::Result<Option<ChildInfo>> {
+    waitid(libc::P_PIDFD, pidfd.as_raw_fd().cast_unsigned(), options)
+}
+
+/// [`wait`] for the child with this number, or for any child.
+pub(crate) fn wait_by_number(
+    pid: Option<u32>,
+    options: libc::c_int,
+) -> io::Result<Option<ChildInfo>> {
+    waitid(if pid.is_some() { libc::P_PID } else { libc::P_ALL }, pid.unwrap_or(0), options)
+}
+
+fn waitid(kind: libc::idtype_t, id: u32, options: libc::c_int) -> io::Result<Option<ChildInfo>> {
     let mut info = ChildInfo([0; 128]);
-    let id = pidfd.as_raw_fd().cast_unsigned();
     loop {
         // SAFETY: `info` has the size and alignment of a `siginfo_t`.
-        let result = unsafe { libc::waitid(libc::P_PIDFD, id, (&raw mut info).cast(), options) };
+        let result = unsafe { libc::waitid(kind, id, (&raw mut info).cast(), options) };
         match checked(result) {
             Ok(_) => return Ok((info.pid() != 0).then_some(info)),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -80,6 +95,13 @@ pub(crate) fn wait(pidfd: BorrowedFd<'_>, options: libc::c_int) -> io::Result<Op
             Err(error) => return Err(error),
         }
     }
+}
+
+/// The call that std waits with, which a sandbox that refuses `waitid` still allows.
+pub(crate) fn waitpid(pid: u32, options: libc::c_int) -> io::Result<Option<ExitStatus>> {
+    let (pid, options) = (single(pid)?, WaitOptions::from_bits_retain(options.cast_unsigned()));
+    let change = retry_on_intr(|| rustix::process::waitpid(Some(pid), options))?;
+    Ok(change.map(|(_, status)| ExitStatus::from_raw(status.as_raw())))
 }
 
 /// `pidfd_send_signal`, where `info` is a `siginfo_t`.
@@ -94,6 +116,44 @@ pub(crate) fn send_signal(
     // SAFETY: `info` is null or 128 readable bytes, which is all that the kernel reads.
     checked(unsafe { libc::syscall(libc::SYS_pidfd_send_signal, fd, signal, info, flags) })
         .map(drop)
+}
+
+/// Signals the group that the process leads. Before Linux 6.9 this gives `EINVAL`.
+pub(crate) fn send_signal_to_group(pidfd: BorrowedFd<'_>, signal: Signal) -> io::Result<()> {
+    const PIDFD_SIGNAL_PROCESS_GROUP: u32 = 1 << 2;
+    send_signal(pidfd, signal, None, PIDFD_SIGNAL_PROCESS_GROUP)
+}
+
+/// Whether the process is known to be reaped.
+pub(crate) fn is_reaped(pidfd: BorrowedFd<'_>) -> bool {
+    let (fd, no_info) = (pidfd.as_raw_fd(), ptr::null::<libc::siginfo_t>());
+    // SAFETY: the kernel reads nothing through a null pointer. Signal 0 only asks.
+    let asked = checked(unsafe { libc::syscall(libc::SYS_pidfd_send_signal, fd, 0, no_info, 0) });
+    asked.is_err_and(|error| error.raw_os_error() == Some(libc::ESRCH))
+}
+
+/// Whether some process may have this number.
+pub(crate) fn exists(pid: u32) -> bool {
+    single(pid).is_ok_and(|pid| rustix::process::test_kill_process(pid) != Err(Errno::SRCH))
+}
+
+pub(crate) fn kill(pid: u32, signal: Signal) -> io::Result<()> {
+    let pid = single(pid)?.as_raw_pid();
+    // SAFETY: `kill` takes only numbers.
+    checked(unsafe { libc::kill(pid, signal.number()) }).map(drop)
+}
+
+pub(crate) fn kill_group(leader: u32, signal: Signal) -> io::Result<()> {
+    let group = single(leader)?.as_raw_pid();
+    // SAFETY: `killpg` takes only numbers.
+    checked(unsafe { libc::killpg(group, signal.number()) }).map(drop)
+}
+
+/// `getpgid`. rustix's cannot hold the 0 that a group in another namespace has.
+pub(crate) fn group_of(pid: u32) -> io::Result<u32> {
+    let pid = single(pid)?.as_raw_pid();
+    // SAFETY: `getpgid` takes only a number.
+    checked(unsafe { libc::getpgid(pid) }).map(i32::cast_unsigned)
 }
 
 /// Whether the kernel reaps children by itself, so that their status is lost.

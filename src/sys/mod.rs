@@ -10,6 +10,7 @@ pub(crate) mod inherited;
 #[cfg(feature = "netlink")]
 pub(crate) mod netlink;
 pub(crate) mod notifier;
+pub(crate) mod parent_death;
 pub(crate) mod signal;
 
 use std::io;

@@ -12,7 +12,7 @@ use libc::*;
 use sdev::event::{ChildEvents, Events, FileEvents, Loop, Mode, State};
 use sdev::io::Async;
 use sdev::net::{TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixListener, UnixStream};
-use sdev::process::Command;
+use sdev::process::{Change, Command};
 use sdev::signal::{Signal, Signals};
 use sdev::task::{Handle, spawn_blocking};
 use sdev::time::{Clock, interval, sleep, timeout};
@@ -33,6 +33,7 @@ pub const FUTURES: &[Scenario] = &[
     sockets_by_path,
     signals,
     children,
+    children_that_stop_and_lead_groups,
     other_threads,
     file_changes,
 ];
@@ -152,9 +153,11 @@ pub fn signals() -> io::Result<()> {
     })
 }
 
+/// What std's `spawn` does comes back as std gives it.
+const STD: &[c_long] = &[SYS_pipe2, SYS_clone, SYS_clone3, SYS_openat];
+const KILLS: &[c_long] = &[SYS_pidfd_send_signal, SYS_kill];
+
 pub fn children() -> io::Result<()> {
-    // What std's `spawn` does comes back as std gives it.
-    const STD: &[c_long] = &[SYS_pipe2, SYS_clone, SYS_clone3, SYS_openat];
     run(async {
         let mut command = Command::new("sh");
         command.args(["-c", "read word; echo $word; exit 42"]);
@@ -164,12 +167,34 @@ pub fn children() -> io::Result<()> {
         let (mut stdin, mut stdout, mut line) = (stdin, stdout, [0; 8]);
         twice(&[SYS_write], async || stdin.write(b"word\n").await).await?;
         assert_eq!(twice(&[SYS_read], async || stdout.read(&mut line).await).await?, 5);
-        assert_eq!(twice(&[], async || child.wait().await).await?.code(), Some(42));
+        let status = woken(async || twice(&[], async || child.wait().await).await).await?;
+        assert_eq!(status.code(), Some(42));
 
         // It ends with its input, also if it cannot be killed.
         let mut command = Command::new("cat");
         let dropped = twice(STD, async || command.stdin(Stdio::piped()).spawn()).await?;
-        twice(&[SYS_pidfd_send_signal], async || dropped.signal(Signal::CONT)).await
+        twice(KILLS, async || dropped.signal(Signal::CONT)).await
+    })
+}
+
+pub fn children_that_stop_and_lead_groups() -> io::Result<()> {
+    run(async {
+        let mut command = Command::new("cat");
+        command.stdin(Stdio::piped()).process_group(0);
+        let mut child = twice(STD, async || command.spawn()).await?;
+        twice(KILLS, async || child.signal_group(Signal::CONT)).await?;
+        let pid = child.id().cast_signed();
+        // SAFETY: `kill` takes only numbers.
+        let send = |signal| _ = spared(|| unsafe { kill(pid, signal) });
+        // A stopped child would not end with its input.
+        let resume = on_drop(|| send(SIGCONT));
+        let change = woken(async || twice(&[], async || child.next_change().await).await);
+        // It stops once the wait has begun.
+        let (change, ()) = futures::future::join(change, async { send(SIGSTOP) }).await;
+        assert_eq!(change?, Change::Stopped(Signal::STOP));
+        drop(resume);
+        twice(KILLS, async || child.kill()).await?;
+        woken(async || twice(&[], async || child.wait().await).await).await.map(drop)
     })
 }
 
@@ -187,7 +212,9 @@ pub fn file_changes() -> io::Result<()> {
     let (directory, _removal) = temporary_directory();
     run(async {
         let mut watcher = twice(&[], async || Watcher::new()).await?;
-        twice(&[], async || watcher.add(&directory, FileEvents::CREATE)).await?;
+        for events in [FileEvents::ALL, FileEvents::CREATE] {
+            twice(&[], async || watcher.add(&directory, events)).await?;
+        }
         for file in ["a", "b"].map(|name| directory.join(name)) {
             spared(|| std::fs::write(&file, ""))?;
             assert_eq!(twice(&[SYS_read], async || watcher.recv().await).await?.path(), file);

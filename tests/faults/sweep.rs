@@ -94,6 +94,8 @@ fn fail_each_call(scenario: Scenario, expected: &[c_long]) {
             if call == SYS_rt_sigaction {
                 // A disposition that could not be restored is by the next listener.
                 scenario().unwrap();
+                // A child that ends quickly is awaited without one.
+                drop(sdev::signal::Signals::new([sdev::signal::Signal::CHLD]).unwrap());
             }
             reap();
             expect_descriptors(descriptors);
@@ -140,6 +142,21 @@ fn signals() {
 #[test]
 fn children() {
     sweep(scenarios::children, &[SYS_pidfd_open, SYS_waitid, SYS_pidfd_send_signal]);
+}
+
+#[test]
+fn children_that_stop_and_lead_groups() {
+    sweep(scenarios::children_that_stop_and_lead_groups, &[SYS_getpgid, SYS_signalfd4]);
+}
+
+#[test]
+fn children_without_pidfds() {
+    let prepare = || {
+        support::fail_system_call(SYS_pidfd_open, ENOSYS);
+        Ok(())
+    };
+    sweep_in(prepare, scenarios::children, &[SYS_waitid, SYS_kill]);
+    sweep_in(prepare, scenarios::children_that_stop_and_lead_groups, &[SYS_signalfd4, SYS_kill]);
 }
 
 #[test]

@@ -13,13 +13,13 @@ use crate::support::{self, fork, isolated, single_threaded};
 use crate::{block_until_ended, shell, sleeper};
 
 /// A child that runs until the pipe is dropped.
-fn held_child() -> (Child, ChildStdin) {
+pub fn held_child() -> (Child, ChildStdin) {
     let mut child = Command::new("cat").stdin(Stdio::piped()).spawn().unwrap();
     let hold = child.stdin.take().unwrap();
     (child, hold)
 }
 
-async fn all_reaped() {
+pub async fn all_reaped() {
     while support::children() > 0 {
         sleep(Duration::from_millis(5)).await;
     }

@@ -1,6 +1,6 @@
 //! Children in a process that is short of something, or whose children others interfere with.
 
-use std::io::{Error, ErrorKind};
+use std::io::Error;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
@@ -121,21 +121,4 @@ fn few_descriptors_give_a_working_child_or_an_error_and_no_process() {
             }
         });
     });
-}
-
-#[test]
-fn a_refused_pidfd_gives_an_error_and_no_process() {
-    for (errno, kind) in [
-        (libc::EPERM, ErrorKind::PermissionDenied),
-        (libc::ENOSYS, ErrorKind::Unsupported),
-        (libc::EINVAL, ErrorKind::InvalidInput),
-    ] {
-        single_threaded(|| {
-            support::fail_system_call(libc::SYS_pidfd_open, errno);
-            let error = sleeper().spawn().unwrap_err();
-            assert_eq!(error.kind(), kind);
-            assert!(error.to_string().contains("pidfd_open"), "{error}");
-            assert_eq!(support::children(), 0);
-        });
-    }
 }

@@ -3,11 +3,17 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+#[cfg(feature = "tokio")]
+mod beside_tokio;
 mod command;
 mod dropping;
 mod faults;
+mod groups;
+mod parent_death;
 mod pipes;
+mod sandboxes;
 mod waiting;
+mod without_pidfds;
 
 use sdev::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
 

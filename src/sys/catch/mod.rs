@@ -18,6 +18,7 @@ pub(crate) use handler::{Disposition, share_with_tokio};
 pub(crate) use notifier::Notifier;
 pub(crate) use ring::{CAPACITY, Next, Ring};
 pub(crate) use stop::StopRequest;
+pub(super) use stop::die_of;
 
 /// One more than the highest signal, so that a signal's number is its index.
 const SIGNALS: usize = 65;
