@@ -17,6 +17,7 @@ use crate::event::kind::pressure::Subscription;
 pub use crate::event::{Resource, Stall};
 use crate::io::{Direction, Registration};
 use crate::sys::fork::Process;
+use crate::sys::secure_env;
 
 /// Hears when this service is held up for lack of a [`Resource`]. It is also a [`Stream`], which
 /// ends after its first error.
@@ -61,9 +62,10 @@ impl Monitor {
     ///
     /// # Errors
     ///
-    /// [`Unsupported`](io::ErrorKind::Unsupported) if the manager has turned this off or the kernel
-    /// has no pressure information; a service normally carries on without. Also if a variable is
-    /// malformed, or the file cannot be opened or refuses the subscription.
+    /// [`Unsupported`](io::ErrorKind::Unsupported) if the manager has turned this off, or the
+    /// kernel has no pressure information that this process may subscribe to, as in some sandboxes.
+    /// A service normally carries on without. Also fails if a variable is malformed, or the file
+    /// that it names cannot be opened or refuses the subscription.
     #[track_caller]
     pub fn new(resource: Resource) -> io::Result<Self> {
         Self::subscribe(resource, |_| Ok(false))
@@ -103,7 +105,7 @@ impl Monitor {
             subscription.send().map(|()| subscription)
         });
         let subscription = subscribed
-            .map_err(|error| explain(resource, error))
+            .map_err(|error| explain_refusal(resource, explain(resource, error)))
             .doing(format_args!("subscribe to {} pressure", resource.name()))?;
         let registration = Registration::for_edges(subscription.as_fd(), subscription.event())?;
         let owner = Process::current()?;
@@ -165,11 +167,27 @@ fn readiness(subscription: &Subscription) -> io::Result<Events> {
     Ok(Events::from_bits(fds[0].revents().bits().into()))
 }
 
+fn watch_variable(resource: Resource) -> String {
+    format!("{}_PRESSURE_WATCH", resource.name().to_uppercase())
+}
+
+/// A sandbox that closes the kernel's files is no fault of the service's. A file that the manager
+/// names and keeps from it is a mistake in the unit, and stays an error of its own kind.
+fn explain_refusal(resource: Resource, error: io::Error) -> io::Error {
+    match error.kind() {
+        io::ErrorKind::ReadOnlyFilesystem => {}
+        io::ErrorKind::PermissionDenied if secure_env(&watch_variable(resource)).is_none() => {}
+        _ => return error,
+    }
+    let message = format!("the kernel's pressure files are closed to this process: {error}");
+    io::Error::new(io::ErrorKind::Unsupported, message)
+}
+
 /// Puts into words the errnos to which sd-event gives a meaning of its own.
 fn explain(resource: Resource, error: io::Error) -> io::Error {
     use io::ErrorKind::{InvalidInput, UnexpectedEof, Unsupported};
     let name = resource.name();
-    let watch = || format!("{}_PRESSURE_WATCH", name.to_uppercase());
+    let watch = || watch_variable(resource);
     let (kind, message) = match Errno::from_io_error(&error) {
         Some(Errno::HOSTDOWN) => (Unsupported, format!("{} turns it off", watch())),
         Some(Errno::OPNOTSUPP) => (Unsupported, "the kernel has no pressure information".into()),

@@ -34,3 +34,18 @@ pub fn hide(directories: &[&CStr]) -> io::Result<()> {
     mount(c"none", c"/", libc::MS_REC | libc::MS_PRIVATE)?;
     directories.iter().try_for_each(|directory| mount(c"tmpfs", directory, 0))
 }
+
+/// Makes a directory and all mounts below it read-only, for this process alone.
+pub fn make_read_only(directory: &CStr) -> io::Result<()> {
+    hide(&[])?;
+    let (path, flags) = (directory.as_ptr(), libc::MS_BIND | libc::MS_REC);
+    // SAFETY: the string outlives the call, and there are no options.
+    checked(unsafe { libc::mount(path, path, ptr::null(), flags, ptr::null()) })?;
+    // What to set, what to clear, the propagation and a user namespace.
+    let attributes = [libc::MOUNT_ATTR_RDONLY, 0, 0, 0];
+    let (call, size) = (libc::SYS_mount_setattr, size_of_val(&attributes));
+    // SAFETY: the string and the `size` bytes of attributes outlive the call.
+    let result =
+        unsafe { libc::syscall(call, libc::AT_FDCWD, path, libc::AT_RECURSIVE, &attributes, size) };
+    checked(result as libc::c_int)
+}

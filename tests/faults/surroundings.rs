@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use rustix::process::{DumpableBehavior, Gid, Resource, Rlimit, Uid, getuid};
 use sdev::event::{FileEvents, Loop};
+use sdev::pressure::{self, Monitor};
 use sdev::process::Command;
 use sdev::task::spawn_blocking;
 use sdev::time::{Clock, sleep};
 
-use crate::namespaces::{checked, hide, unshare};
+use crate::namespaces::{checked, hide, make_read_only, unshare};
 use crate::scenarios;
 use crate::support::{self, fork, single_threaded};
 
@@ -64,6 +65,25 @@ fn the_futures_need_no_proc() {
     });
 }
 
+#[test]
+fn pressure_works_or_is_unsupported_where_its_files_are_read_only() {
+    single_threaded(|| {
+        support::set_env("MEMORY_PRESSURE_WATCH", None::<&str>);
+        let subscribe = || Monitor::new(pressure::Resource::Memory).map(drop);
+        if let Err(error) = subscribe().and_then(|()| make_read_only(c"/sys/fs/cgroup")) {
+            return support::skip(&error.to_string());
+        }
+        let outcome = subscribe().map_err(|error| error.kind());
+        assert!(matches!(outcome, Ok(()) | Err(ErrorKind::Unsupported)), "{outcome:?}");
+
+        make_read_only(c"/proc/pressure").unwrap();
+        for named in [None, Some("/proc/pressure/memory")] {
+            support::set_env("MEMORY_PRESSURE_WATCH", named);
+            assert_eq!(subscribe().unwrap_err().kind(), ErrorKind::Unsupported);
+        }
+    });
+}
+
 /// Gives `false`, and says so, if root has no other user to become.
 fn drop_privileges() -> bool {
     const NOBODY: u32 = 65534;
@@ -87,6 +107,9 @@ fn only_the_alarm_clocks_need_privileges() {
         if drop_privileges() {
             run_the_futures();
             scenarios::sources().unwrap();
+            support::set_env("CPU_PRESSURE_WATCH", None::<&str>);
+            let outcome = Monitor::new(pressure::Resource::Cpu).map_err(|error| error.kind());
+            assert!(matches!(outcome, Ok(_) | Err(ErrorKind::Unsupported)), "{outcome:?}");
             let error = sleep(Duration::ZERO).clock(Clock::BoottimeAlarm).unwrap_err();
             assert!(matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::Unsupported));
             assert!(error.to_string().starts_with("cannot make a timer on"), "{error}");
