@@ -206,16 +206,12 @@ impl Unreaped {
     /// Waits for edges, since a pidfd is readable all the while that a tracer holds the exit.
     fn poll_pidfd(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Ending>> {
         let Some(pidfd) = &self.pidfd else { return Poll::Pending };
-        // Registering gives an edge if the child has ended, so asking before that is wasted.
-        let mut is_new = self.registration.is_none();
-        if is_new {
+        if self.registration.is_none() {
             self.registration = Some(Registration::new(pidfd.as_fd())?);
         }
         let registration = self.registration.as_ref().expect("registered above");
-        registration.poll(Direction::Read, cx, || {
-            let ending = if std::mem::take(&mut is_new) { None } else { self.try_reap()? };
-            ending.ok_or(io::ErrorKind::WouldBlock.into())
-        })
+        let reap = || self.try_reap()?.ok_or(io::ErrorKind::WouldBlock.into());
+        registration.poll(Direction::Read, cx, reap)
     }
 }
 

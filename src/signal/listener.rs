@@ -18,7 +18,8 @@ use crate::report::warning;
 use crate::sync::lock;
 use crate::sys::catch;
 use crate::sys::fork::{PerProcess, Process};
-use crate::sys::signal::{SignalFd, SignalSet};
+use crate::sys::is_refusal;
+use crate::sys::signal::{SignalFd, SignalSet, is_blocked};
 use crate::task::budget;
 
 /// Listens for signals, from its creation until it is dropped. It is also an endless [`Stream`].
@@ -53,8 +54,8 @@ use crate::task::budget;
 pub struct Signals {
     cursors: Cursors,
     notifier: Async<OwnedFd>,
-    /// The handler never sees a signal that every thread blocks.
-    blocked: Async<SignalFd>,
+    /// The handler never sees a signal that every thread blocks. `None` where a sandbox refuses it.
+    blocked: Option<Async<SignalFd>>,
     /// How many polls in a row have found a recorded delivery, and so had no need for `blocked`.
     streak: u8,
     owner: Process,
@@ -70,14 +71,13 @@ impl Signals {
     /// [`InvalidInput`](io::ErrorKind::InvalidInput) for `KILL` and `STOP`, for the signals that
     /// report a fault (`SEGV`, `BUS`, `FPE`, `ILL`, `TRAP`, `SYS`), and for those that the C library
     /// keeps for itself. Also fails without descriptors to spare: a listener takes two, and all
-    /// share a third.
+    /// share a third. A blocked signal needs a signalfd, which a sandbox may refuse.
     #[track_caller]
     pub fn new(signals: impl IntoIterator<Item = Signal>) -> io::Result<Self> {
         let signals: SignalSet = signals.into_iter().collect();
         signals.iter().try_for_each(check_audible)?;
         let owner = Process::current()?;
-        let blocked = SignalFd::new(signals).doing("open a signalfd")?;
-        let blocked = Async::from_nonblocking(blocked)?;
+        let blocked = open_signalfd(signals)?.map(Async::from_nonblocking).transpose()?;
         // Before the handler is installed, so that nothing it catches is passed over.
         let cursors = Cursors::new(signals);
         let (_guard, notifier) = CatchGuard::new(signals)?;
@@ -105,6 +105,14 @@ impl Signals {
         budget::spend(cx, |cx| {
             self.owner.check_current()?;
             let Self { cursors, notifier, blocked, .. } = self;
+            let Some(blocked) = blocked else {
+                return match cursors.take() {
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                        notifier.poll_read_with(cx, |_| cursors.take())
+                    }
+                    taken => Poll::Ready(taken),
+                };
+            };
             // A steady supply of other signals must not hide a blocked one.
             self.streak = self.streak.saturating_add(1);
             if self.streak > 2 {
@@ -130,6 +138,15 @@ impl Signals {
                 }
             }
         })
+    }
+}
+
+/// Where a sandbox refuses it, the handler is enough for signals that are not blocked.
+fn open_signalfd(signals: SignalSet) -> io::Result<Option<SignalFd>> {
+    let is_open = |signal| is_blocked(signal).is_ok_and(|blocked| !blocked);
+    match SignalFd::new(signals) {
+        Err(error) if is_refusal(&error) && signals.iter().all(is_open) => Ok(None),
+        opened => opened.map(Some).doing("open a signalfd"),
     }
 }
 

@@ -39,7 +39,7 @@ pub fn twice_bare<T>(mut step: impl FnMut() -> io::Result<T>) -> io::Result<T> {
 }
 
 /// Waits for something that takes a write to an eventfd. Where every write is refused, the news
-/// cannot wake the loop, but must be there when the loop next looks.
+/// cannot wake the loop, but must be there when the loop next polls.
 pub async fn woken<T>(mut step: impl AsyncFnMut() -> io::Result<T>) -> io::Result<T> {
     let fault = Fault::current();
     loop {

@@ -87,7 +87,7 @@ async fn the_more_urgent_of_last_output_and_exit_comes_first() {
                 order.borrow_mut().push("exit");
             }
         });
-        // Once both wait, let both events happen before the loop looks again.
+        // Once both wait, let both events happen before the loop polls again.
         let release = task::Builder::new().priority(Priority::new(200)).spawn(async move {
             drop(stdin);
             block_until_ended(pid);

@@ -52,6 +52,19 @@ fn a_listener_that_lacks_descriptors_leaves_nothing_behind() {
 }
 
 #[test]
+fn without_signalfds_a_signal_is_heard_unless_it_is_blocked_and_then_refused() {
+    single_threaded(|| {
+        support::fail_system_call(libc::SYS_signalfd4, libc::ENOSYS);
+        let mut signals = Signals::new([Signal::USR1]).unwrap();
+        drop(sdev::spawn(async { send(Signal::USR1) }));
+        assert_eq!(next(&mut signals).signal(), Signal::USR1);
+        support::block(Signal::USR2);
+        let error = Signals::new([Signal::USR1, Signal::USR2]).unwrap_err();
+        assert!(error.to_string().starts_with("cannot open a signalfd"), "{error}");
+    });
+}
+
+#[test]
 fn the_handler_never_writes_to_a_descriptor_that_was_reused() {
     isolated(|| {
         support::ignore_signal(libc::SIGUSR1);
