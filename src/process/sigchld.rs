@@ -166,7 +166,7 @@ impl Drop for Dispatcher {
                 dispatchers.remove(&self.thread);
             }
             drop(dispatchers);
-            self.task.abort();
+            self.task.abort_now();
         }
     }
 }
