@@ -12,8 +12,7 @@ use super::signals::{Main, shut_down_on_signal};
 use crate::error::Doing;
 use crate::event::clock::{Pause, micros_up};
 use crate::event::{Loop, watchdog};
-use crate::service::activation;
-use crate::service::outbox::Courier;
+use crate::service::{FlushGuard, activation};
 use crate::sync::lock;
 use crate::task::block_on::{Root, resume_if_panic, with_root};
 use crate::task::enter::enter;
@@ -33,14 +32,14 @@ pub enum Outcome<T> {
 #[track_caller]
 pub(super) fn run<F: Future>(options: &Options, main: F) -> io::Result<Outcome<F::Output>> {
     let location = Location::caller();
-    activation::claim();
+    activation::adopt();
     let state = Rc::new(shutdown::State::new(location));
     let runtime = RuntimeState { shared: Arc::clone(&state.shared), shutdown: state.clone() };
     let entered = enter(Some(runtime))?;
     let (event_loop, unjoined_panic) =
         (&entered.executor.event_loop, &entered.run().unjoined_panic);
     let _pause = options.start_paused.then(Pause::new);
-    let _notifications = Courier::new(entered.executor.id, options.exit_deadline)?;
+    let _notifications = FlushGuard::new(entered.executor.id, options.exit_deadline)?;
     apply(options, event_loop)?;
 
     let driver = Driver::new(&entered);

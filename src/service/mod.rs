@@ -24,11 +24,12 @@
 //!
 //! A notification never blocks. While the manager's socket is full, it waits in a queue that the
 //! loop sends in order as soon as there is room, whatever else is pending. A runtime that ends
-//! waits for that queue for up to five seconds, or its
-//! [exit deadline](crate::runtime::Builder::exit_deadline) if that is shorter.
+//! waits for that queue until the manager has read nothing for five seconds, and at most for the
+//! length of its [exit deadline](crate::runtime::Builder::exit_deadline).
 //!
-//! The queue has room for 256 of [`reloading`], [`store_fd`] and [`remove_stored_fds`] together.
-//! The others are never refused, since each merges with an equal one that waits.
+//! The queue has room for 16,384. [`ready`], [`stopping`], [`status`] and [`extend_timeout`] are
+//! never refused, since each merges with one of its kind that waits. [`notify_with_fds`] waits for
+//! its turn, and [`barrier()`] until the manager has read everything.
 //!
 //! On its own sdev sends only `WATCHDOG=1`. It does not send `STOPPING=1`, since it cannot know
 //! that the end of a loop is the end of the service.
@@ -37,19 +38,27 @@
 //!
 //! Every notification fails with [`InvalidInput`](std::io::ErrorKind::InvalidInput) if
 //! `NOTIFY_SOCKET` is malformed, and with the kernel's reason if nobody listens there. If one that
-//! has waited fails, that is logged.
+//! has waited fails, that is reported as a warning.
 //!
 //! See also [sd_notify(3)](https://man7.org/linux/man-pages/man3/sd_notify.3.html) and
 //! [sd_listen_fds(3)](https://man7.org/linux/man-pages/man3/sd_listen_fds.3.html).
 
 pub(crate) mod activation;
 mod backlog;
+mod barrier;
+mod fields;
+mod flusher;
 mod kinds;
 mod notifications;
-pub(crate) mod outbox;
+mod outbox;
+mod receipt;
+mod send;
 
 pub use activation::{fd_names, take_fd, take_named_fd};
+pub use barrier::barrier;
+pub(crate) use flusher::FlushGuard;
 pub use kinds::Passed;
 pub use notifications::{
-    extend_timeout, ready, reloading, remove_stored_fds, status, stopping, store_fd,
+    extend_timeout, notify, notify_with_fds, ready, reloading, remove_stored_fds, status, stopping,
+    store_fd,
 };

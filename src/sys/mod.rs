@@ -12,6 +12,8 @@ pub(crate) mod netlink;
 pub(crate) mod notifier;
 pub(crate) mod parent_death;
 pub(crate) mod signal;
+pub(crate) mod startup;
+pub(crate) mod vsock;
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};

@@ -5,8 +5,10 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::{UnixDatagram, UnixStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::pin::pin;
 
+use futures::future::select;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libc::*;
 use rustix::stdio::{dup2_stdin, dup2_stdout};
@@ -20,6 +22,13 @@ use crate::injector::{Fault, spared, struck};
 use crate::namespaces::{hide, unshare};
 use crate::steps::{MOMENT, run, temporary_directory, transfer, twice, woken};
 use crate::support::{self, PressureSocket, on_drop, set_env};
+use crate::sweep::sweep_in;
+
+#[test]
+fn back_pressure_and_barriers() {
+    let calls = &[SYS_sendmsg, SYS_connect, SYS_fcntl, SYS_pipe2, SYS_read];
+    sweep_in(|| Ok(()), awaited_notifications, calls);
+}
 
 /// The last two wait for room. Each arrives once and in order, or its loss is told.
 pub fn notifications() -> io::Result<()> {
@@ -29,11 +38,6 @@ pub fn notifications() -> io::Result<()> {
     spared(|| manager.set_nonblocking(true))?;
     set_env("NOTIFY_SOCKET", Some(&path));
     set_env("WATCHDOG_USEC", Some("600000000"));
-    let fill = || {
-        let sender = UnixDatagram::unbound()?;
-        sender.set_nonblocking(true)?;
-        sender.send_to(b"FILLER=1", &path)
-    };
     let (mut accepted, mut heard) = (Vec::new(), Vec::new());
     let mut listen = || {
         let mut text = [0; 64];
@@ -45,7 +49,7 @@ pub fn notifications() -> io::Result<()> {
     let result = run(async {
         twice(&[], async || service::status("starting")).await?;
         accepted.push("STATUS");
-        while spared(fill).is_ok() {}
+        while spared(|| send_filler(&path)).is_ok() {}
         let queued = async {
             twice(&[], async || service::store_fd("input", io::stdin())).await?;
             accepted.push("FDSTORE");
@@ -65,6 +69,41 @@ pub fn notifications() -> io::Result<()> {
         assert!(!logs.contains("cannot send"), "an interruption has lost a notification");
     }
     result
+}
+
+/// The first waits for room, and the second for the manager's answer.
+fn awaited_notifications() -> io::Result<()> {
+    let (directory, _removal) = temporary_directory();
+    let path = directory.join("notify");
+    let manager = spared(|| UnixDatagram::bind(&path))?;
+    spared(|| manager.set_nonblocking(true))?;
+    set_env("NOTIFY_SOCKET", Some(&path));
+    while spared(|| send_filler(&path)).is_ok() {}
+    let stored = Cell::new(0);
+    let listen = async {
+        let mut text = [0; 64];
+        loop {
+            sleep(MOMENT).await;
+            // Reading a message closes the descriptors that came with it.
+            while let Ok(length) = spared(|| manager.recv(&mut text)) {
+                stored.set(stored.get() + usize::from(&text[..length] == b"FDSTORE=1"));
+            }
+        }
+    };
+    let notify = async {
+        let (input, fields) = (io::stdin(), [("FDSTORE", "1")]);
+        twice(&[], async || service::notify_with_fds(&fields, &[input.as_fd()]).await).await?;
+        twice(&[], async || service::barrier().await).await?;
+        assert_eq!(stored.get(), 1);
+        Ok(())
+    };
+    run(async { select(pin!(notify), pin!(listen)).await.factor_first().0 })
+}
+
+fn send_filler(path: &Path) -> io::Result<usize> {
+    let sender = UnixDatagram::unbound()?;
+    sender.set_nonblocking(true)?;
+    sender.send_to(b"FILLER=1", path)
 }
 
 /// A descriptor can be taken only once, so each run needs two of its own.

@@ -3,10 +3,12 @@
 use std::io::{ErrorKind, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net as unix;
+use std::os::unix::process::CommandExt;
 
 use futures::AsyncReadExt;
 use rustix::fs::{Mode, OFlags, fcntl_getfl};
 use rustix::io::{FdFlags, fcntl_dupfd_cloexec, fcntl_getfd};
+use rustix::process::{Pid, PidfdFlags, getpid, getppid, pidfd_open};
 use sdev::net::{TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixListener, UnixStream};
 use sdev::runtime::Builder;
 use sdev::service::{fd_names, take_fd, take_named_fd};
@@ -14,7 +16,7 @@ use sdev::service::{fd_names, take_fd, take_named_fd};
 use crate::manager::{
     Manager, assert_success, environment, remove_variable, set_variable, unmanaged,
 };
-use crate::support::{fork, spare_descriptors};
+use crate::support::{fail_system_call, fork, skip, spare_descriptors};
 
 /// Runs `main` in a process that was passed `fds`, and has no others from 3 on. `main` must not
 /// hold a descriptor.
@@ -174,7 +176,8 @@ fn descriptors_for_another_process_or_for_none_are_left_alone() {
 #[test]
 fn a_malformed_or_absurd_variable_is_named() {
     unmanaged(|| {
-        let cases: [(&str, &[&str]); 3] = [
+        let cases: [(&str, &[&str]); 4] = [
+            ("LISTEN_PIDFDID", &["", "me", "-1"]),
             ("LISTEN_PID", &["", "me", "0", "-1", "4294967297"]),
             ("LISTEN_FDS", &["", "one", "-1", "2", "2147483644", "2147483647", "1e30"]),
             ("LISTEN_FDNAMES", &["a:b", ":"]),
@@ -240,6 +243,72 @@ fn a_child_sees_no_descriptor_taken_or_not_and_no_variable_unless_asked() {
             assert_eq!(output_of(&mut child).await, "");
             child.env("NOTIFY_SOCKET", &manager.address);
             assert_eq!(*output_of(&mut child).await, manager.address);
+        });
+    });
+}
+
+#[test]
+fn after_an_exec_nothing_was_passed() {
+    const NAME: &str = "activation::after_an_exec_nothing_was_passed";
+    if let Some(variable) = std::env::var_os("AFTER_EXEC") {
+        let file = (variable == "reused").then(|| {
+            // As a C library might, without close-on-exec.
+            rustix::fs::open("/dev/null", OFlags::RDONLY, Mode::empty()).unwrap()
+        });
+        assert!(file.as_ref().is_none_or(|file| file.as_raw_fd() == 3));
+        assert!(take_fd::<OwnedFd>(0).unwrap().is_none());
+        assert!(take_named_fd::<OwnedFd>("web").unwrap().is_none());
+        assert!(fd_names().unwrap().is_empty());
+        std::process::exit(0);
+    }
+    unmanaged(|| {
+        for number_3 in ["closed", "reused"] {
+            activated(&[&tcp_listener(), &tcp_listener()], Some("web:web"), async {
+                let _taken: TcpListener = take_fd(0).unwrap().unwrap();
+                let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+                panic!("{}", again.args(["--exact", NAME]).env("AFTER_EXEC", number_3).exec());
+            });
+        }
+    });
+}
+
+fn pidfd_id(pid: Pid) -> u64 {
+    rustix::fs::fstat(pidfd_open(pid, PidfdFlags::empty()).unwrap()).unwrap().st_ino
+}
+
+#[test]
+fn the_id_of_another_process_pidfd_means_that_nothing_was_passed() {
+    if pidfd_id(getpid()) == pidfd_id(getppid().unwrap()) {
+        return skip("pidfds have no ids before Linux 6.9");
+    }
+    unmanaged(|| {
+        let foreign = pidfd_id(getpid()).to_string();
+        let variable = Some(("LISTEN_PIDFDID", foreign.as_str()));
+        activated_with(&[&tcp_listener()], variable, async {
+            assert!(take_fd::<OwnedFd>(0).unwrap().is_none());
+            set_variable("LISTEN_PIDFDID", pidfd_id(getpid()).to_string());
+            assert_prepared(take_fd::<TcpListener>(0));
+            set_variable("LISTEN_PIDFDID", &foreign);
+        });
+        // Where that cannot be told, the process id decides.
+        fail_system_call(libc::SYS_pidfd_open, libc::ENOSYS);
+        activated_with(&[&tcp_listener()], variable, async {
+            assert_prepared(take_fd::<TcpListener>(0));
+        });
+    });
+}
+
+#[test]
+fn a_descriptor_of_another_kind_is_examined_once_however_many_are_taken() {
+    unmanaged(|| {
+        let (other, listener) = (udp_socket(), tcp_listener());
+        activated(&[&other, &listener, &listener], Some("a:a:a"), async {
+            assert_prepared(take_named_fd::<TcpListener>("a"));
+            // A search that began anew would now find a listener in the first place.
+            // SAFETY: both are open, and the first one's owner does not mind what it is.
+            assert_eq!(unsafe { libc::dup2(5, 3) }, 3);
+            assert_prepared(take_named_fd::<TcpListener>("a"));
+            assert!(take_fd::<OwnedFd>(2).unwrap().is_none());
         });
     });
 }

@@ -12,16 +12,16 @@ use sdev::{Priority, service, task};
 use crate::manager::{Manager, PING, assert_success, set_variable, unmanaged};
 use crate::support::{capture_logs, context_switches, cpu_time, fork};
 
-const MOMENT: Duration = Duration::from_millis(100);
+pub const MOMENT: Duration = Duration::from_millis(100);
 
-fn full_manager() -> Manager {
+pub fn full_manager() -> Manager {
     let manager = Manager::new().in_charge();
     manager.fill();
     manager
 }
 
 /// Runs the loop until the thread has ended.
-async fn join<T>(thread: JoinHandle<T>) -> T {
+pub async fn join<T>(thread: JoinHandle<T>) -> T {
     while !thread.is_finished() {
         sleep(Duration::from_millis(2)).await;
     }
@@ -113,16 +113,17 @@ fn equal_notifications_merge_but_each_reload_is_answered() {
 
 #[test]
 fn a_full_queue_says_so_and_still_takes_ready() {
+    const BOUND: usize = 16_384;
     unmanaged(|| {
         let manager = full_manager();
         let run = Builder::new().run(async {
-            (0..256).for_each(|number| service::remove_stored_fds(&number.to_string()).unwrap());
+            (0..BOUND).for_each(|number| service::remove_stored_fds(&number.to_string()).unwrap());
             let error = service::remove_stored_fds("one more").unwrap_err();
             assert_eq!(error.kind(), ErrorKind::QuotaExceeded);
-            assert!(error.to_string().contains("256 notifications wait"), "{error}");
+            assert!(error.to_string().contains("16384 notifications wait"), "{error}");
             service::ready().unwrap();
 
-            let expected = (0..256).map(|number| format!("FDSTOREREMOVE=1\nFDNAME={number}"));
+            let expected = (0..BOUND).map(|number| format!("FDSTOREREMOVE=1\nFDNAME={number}"));
             let received = join(thread::spawn(move || manager.until("READY=1"))).await;
             assert_eq!(received, expected.collect::<Vec<_>>());
         });
@@ -202,5 +203,78 @@ fn a_forked_child_does_not_repeat_what_waits_in_its_parent() {
         assert_success(crate::support::fork_in_use(|| service::status("child")).wait());
         service::stopping().unwrap();
         assert_eq!(manager.drain(), ["STATUS=child", "READY=1", "STOPPING=1"]);
+    });
+}
+
+#[test]
+fn a_burst_of_stores_and_removals_reaches_a_manager_that_reads() {
+    unmanaged(|| {
+        let manager = full_manager();
+        let program = fork(|| {
+            let run = Builder::new().run(async {
+                for name in (0..900).map(|number| number.to_string()) {
+                    service::store_fd(&name, std::io::stderr()).unwrap();
+                    service::remove_stored_fds(&name).unwrap();
+                }
+                println!("returning");
+            });
+            run.unwrap();
+        });
+        program.wait_for_output("returning");
+        for number in 0..900 {
+            let (text, fds) = manager.next_with_fds();
+            assert_eq!((text, fds.len()), (format!("FDSTORE=1\nFDNAME={number}"), 1));
+            assert_eq!(manager.next(), format!("FDSTOREREMOVE=1\nFDNAME={number}"));
+        }
+        assert_success(program.wait());
+    });
+}
+
+#[test]
+fn of_two_extensions_the_later_end_wins_within_its_phase() {
+    unmanaged(|| {
+        let manager = full_manager();
+        let extend = |seconds| service::extend_timeout(Duration::from_secs(seconds)).unwrap();
+        [5, 600, 5].into_iter().for_each(extend);
+        service::ready().unwrap();
+        extend(7);
+        service::stopping().unwrap();
+        let received = sdev::block_on(join(thread::spawn(move || manager.until("STOPPING=1"))));
+        let expected = ["EXTEND_TIMEOUT_USEC=600000000", "READY=1", "EXTEND_TIMEOUT_USEC=7000000"];
+        assert_eq!(received, expected);
+    });
+}
+
+#[test]
+fn a_reload_that_is_sent_as_a_field_is_answered_too() {
+    unmanaged(|| {
+        let manager = full_manager();
+        service::ready().unwrap();
+        service::notify(&[("RELOADING", "1")]).unwrap();
+        service::ready().unwrap();
+        service::stopping().unwrap();
+        let received = sdev::block_on(join(thread::spawn(move || manager.until("STOPPING=1"))));
+        assert_eq!(received, ["READY=1", "RELOADING=1", "READY=1"]);
+    });
+}
+
+#[test]
+fn a_blocking_job_leaves_its_notifications_to_the_loop_that_started_it() {
+    unmanaged(|| {
+        let manager = full_manager();
+        sdev::block_on(async {
+            task::spawn_blocking(service::ready).await.unwrap().unwrap();
+            assert_eq!(join(thread::spawn(move || manager.next())).await, "READY=1");
+        });
+    });
+}
+
+#[test]
+fn notifications_that_no_loop_is_left_to_send_are_told_of() {
+    unmanaged(|| {
+        let _manager = full_manager();
+        let notifier = thread::spawn(|| (capture_logs(), service::ready().unwrap()));
+        let (logs, ()) = notifier.join().unwrap();
+        assert!(logs.contains("notifications unsent to the service manager: 1"));
     });
 }

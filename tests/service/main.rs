@@ -4,6 +4,7 @@
 mod support;
 
 mod activation;
+mod awaited;
 mod backlog;
 mod http;
 mod manager;

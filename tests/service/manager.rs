@@ -65,7 +65,7 @@ impl Manager {
         if rustix::io::retry_on_intr(wait).unwrap() == 0 {
             return None;
         }
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(4))];
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(253))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         let mut text = vec![0; 65536];
         let buffers = &mut [IoSliceMut::new(&mut text)];
@@ -125,7 +125,7 @@ pub fn remove_variable(name: &str) {
 pub fn unmanaged(body: impl FnOnce()) {
     crate::support::isolated(|| {
         let names = "NOTIFY_SOCKET WATCHDOG_USEC WATCHDOG_PID LISTEN_PID LISTEN_FDS LISTEN_FDNAMES";
-        names.split(' ').for_each(remove_variable);
+        names.split(' ').chain(["LISTEN_PIDFDID"]).for_each(remove_variable);
         body();
     });
 }

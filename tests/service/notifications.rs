@@ -184,3 +184,39 @@ fn notifying_works_when_descriptors_have_run_out() {
         assert_eq!(manager.drain(), ["READY=1"]);
     });
 }
+
+#[test]
+fn any_fields_go_as_one_message() {
+    unmanaged(|| {
+        let manager = Manager::new().in_charge();
+        service::notify(&[("MAINPID", "4711"), ("ERRNO", "2"), ("X_NOTE", "a=b é"), ("X", "")])
+            .unwrap();
+        service::notify(&[]).unwrap();
+        assert_eq!(manager.drain(), ["MAINPID=4711\nERRNO=2\nX_NOTE=a=b é\nX="]);
+        service::notify(&[("X", &"x".repeat(4093))]).unwrap();
+        assert_eq!(manager.next().len(), 4095);
+    });
+}
+
+#[test]
+fn a_field_that_the_manager_would_misread_is_refused_with_its_whole_message() {
+    unmanaged(|| {
+        let manager = Manager::new().in_charge();
+        for (name, value, cause) in [
+            ("STATUS", "a\nMAINPID=1", "line break"),
+            ("STATUS", "a\rMAINPID=1", "line break"),
+            ("STATUS", "a\0", "NUL"),
+            ("X\nMAINPID", "1", "cannot name a field"),
+            ("MAINPID=1", "", "cannot name a field"),
+            ("", "1", "cannot name a field"),
+            ("FDNAME", "a:b", "cannot name a descriptor"),
+            ("BARRIER", "1", "service::barrier()"),
+            ("X", &"x".repeat(4086), "4096 bytes"),
+        ] {
+            let error = service::notify(&[("READY", "1"), (name, value)]).unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::InvalidInput);
+            assert!(error.to_string().contains(cause), "{error}");
+        }
+        assert_eq!(manager.drain(), [""; 0]);
+    });
+}
