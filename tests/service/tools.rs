@@ -26,13 +26,14 @@ fn systemd_accepts_the_units() {
         return;
     }
     let output = Command::new("systemd-analyze")
-        .args(["verify", "./http.service", "./http.socket"])
+        .args(["verify", "./http.service", "./http.socket", "./restart.service"])
         .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/examples"))
         .output()
         .unwrap();
     let complaints = String::from_utf8_lossy(&output.stderr);
     // It only warns of an unknown setting, and may also warn of the machine's own units.
-    assert!(output.status.success() && !complaints.contains("http."), "{complaints}");
+    let is_ours = complaints.contains("http.") || complaints.contains("restart.");
+    assert!(output.status.success() && !is_ours, "{complaints}");
 }
 
 #[test]
