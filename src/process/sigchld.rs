@@ -43,7 +43,8 @@ pub(super) struct Waiter {
     registered: Option<(Arc<Dispatcher>, Key)>,
 }
 
-/// The child's number, and a serial number, since a child that others reaped may share the first.
+/// The child's number and a serial number. Two waiters have one child's number if other code has
+/// reaped the first child.
 type Key = (u32, u64);
 
 /// Lives for as long as it has waiters.

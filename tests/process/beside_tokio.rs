@@ -59,7 +59,7 @@ fn each_runtime_reaps_only_its_own_children() {
     in_each_order(|sdev_is_first| {
         let mut tokio = tokio::runtime::Builder::new_multi_thread();
         let tokio = tokio.worker_threads(1).enable_all().build().unwrap();
-        let tokios = async || tokio.spawn(tokios_children()).await.unwrap();
-        sdev::block_on(in_turns_and_together(sdev_is_first, || tokios()));
+        let tokios = || async { tokio.spawn(tokios_children()).await.unwrap() };
+        sdev::block_on(in_turns_and_together(sdev_is_first, tokios));
     });
 }
