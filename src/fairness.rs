@@ -9,7 +9,10 @@
 //! 3. **The budget.** In one poll a task may do 128 operations that are ready at once. The next one
 //!    yields. See [`Budget`].
 //! 4. **Yielding.** Before a task that has yielded is polled again, its ready equals have had a turn
-//!    and the kernel has been polled, which lets due timers and ready descriptors in.
+//!    and the kernel has been polled, which lets due timers and ready descriptors in. After 16 such
+//!    rounds in a row, the kernel is polled only at the end of each slice, so that a loop of quick
+//!    yields is not mostly system calls. The clock is then read after every poll, so the slice ends on
+//!    time also if the work between the yields turns slow.
 //! 5. **Polling the kernel.** Single steps poll it before every callback, as sd-event does. A loop
 //!    that runs freely leaves out a poll that could not change what runs next. See [`kernel_poll`].
 
@@ -23,6 +26,8 @@ const SLICE: u64 = if cfg!(loom) { u32::MAX as u64 } else { 200 };
 const URGENT_SLICE: u64 = 25;
 /// The length of a slice on the paused clock, in polls.
 const PAUSED_SLICE: u32 = 64;
+/// How many slices in a row end early for a yield.
+const EAGER_YIELDS: u8 = 16;
 /// The most polls between two readings of the clock, which costs more than a quick poll. A slice
 /// starts at one and doubles up to this, so slow polls are noticed early.
 const LONGEST_STRIDE: u32 = 32;
@@ -51,6 +56,8 @@ pub(crate) struct Slice {
     next_check: Cell<u64>,
     paused_polls_left: Cell<u32>,
     yielded: Cell<bool>,
+    /// In how many slices in a row, before this one, a task has yielded.
+    yield_streak: Cell<u8>,
 }
 
 impl Slice {
@@ -63,6 +70,7 @@ impl Slice {
             next_check: Cell::new(0),
             paused_polls_left: Cell::new(0),
             yielded: Cell::new(false),
+            yield_streak: Cell::new(0),
         }
     }
 
@@ -75,7 +83,9 @@ impl Slice {
         self.longest_stride.set(if checks_every_poll { 1 } else { LONGEST_STRIDE });
         self.next_check.set(0);
         self.paused_polls_left.set(if turn.is_outranked { 1 } else { PAUSED_SLICE });
-        self.yielded.set(false);
+        let streak =
+            if self.yielded.take() { self.yield_streak.get().saturating_add(1) } else { 0 };
+        self.yield_streak.set(if turn.is_paused { 0 } else { streak });
     }
 
     /// Counts a poll, and tells whether it is time to ask [`is_over`](Self::is_over).
@@ -109,11 +119,11 @@ impl Slice {
         self.next_check.set(0);
     }
 
-    /// Whether a task has yielded in this slice. The slice must then end before that task's next
-    /// poll, and the kernel be polled.
+    /// Whether the slice must end, and the kernel be polled, before a task that has yielded in it is
+    /// polled again.
     #[inline]
-    pub(crate) fn has_yielded(&self) -> bool {
-        self.yielded.get()
+    pub(crate) fn ends_for_yield(&self) -> bool {
+        self.yielded.get() && self.yield_streak.get() < EAGER_YIELDS
     }
 }
 

@@ -46,7 +46,8 @@ fn give_way(waker: &Waker) {
 /// Lets the other ready tasks of this priority run first. Less urgent ones still wait.
 ///
 /// Before the task goes on, the loop also asks the kernel for events, so the tasks whose timers are
-/// due or whose descriptors are ready run next after it, or before it if they are more urgent.
+/// due or whose descriptors are ready run next after it, or before it if they are more urgent. A
+/// task that yields over and over has the kernel asked every 200 µs instead.
 ///
 /// ```
 /// # sdev::block_on(async {

@@ -150,14 +150,14 @@ fn run_slice(context: &Context, queue: &Rc<RunQueue>) {
             }
         }
         let is_over = slice.count_poll()
-            && (slice.has_yielded() && is_round_over(queue, &task, &mut first_to_yield)
+            && (slice.ends_for_yield() && is_round_over(queue, &task, &mut first_to_yield)
                 || slice.is_over(uptime));
         // A task that forks comes back here in both processes.
         if is_over || event_loop.is_interrupted() || !queue.owner.is_current() {
             break;
         }
     }
-    if slice.has_yielded() {
+    if slice.ends_for_yield() {
         event_loop.require_poll();
     }
     context.budget.set(Budget::UNLIMITED);
