@@ -15,12 +15,7 @@ use sdev::time::{self, sleep};
 use sdev::{Priority, spawn};
 
 use crate::support::{self, Trail, holding};
-
-const SECOND: Duration = Duration::from_secs(1);
-
-fn paused() -> Builder {
-    Builder::new().start_paused(true)
-}
+use crate::{SECOND, paused};
 
 fn add_exit_source(trail: &Trail<&'static str>) {
     let trail = trail.clone();

@@ -96,6 +96,15 @@ pub fn fork_in_use<T: Termination>(body: impl FnOnce() -> T) -> Forked {
     })
 }
 
+/// What `body` writes to standard error in a [`fork`], which must succeed.
+#[track_caller]
+pub fn stderr_of(body: impl FnOnce()) -> String {
+    let output = fork(body).wait();
+    let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+    assert!(output.status.success(), "the process ended with {}:\n{stderr}", output.status);
+    stderr
+}
+
 /// A process whose output is captured.
 #[must_use = "call `wait` to learn how the process ended"]
 pub struct Forked {

@@ -49,6 +49,12 @@ impl Logs {
             .collect()
     }
 
+    /// The text of each record so far that contains `text`.
+    pub fn containing(&self, text: &str) -> Vec<String> {
+        let lines = self.records().into_iter().map(|(_, line)| line);
+        lines.filter(|line| line.contains(text)).collect()
+    }
+
     /// Whether any record so far contains `text`.
     pub fn contains(&self, text: &str) -> bool {
         self.records().iter().any(|(_, line)| line.contains(text))

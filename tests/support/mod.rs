@@ -24,12 +24,15 @@ pub use faults::{
 };
 pub use isolation::{
     Forked, fork, fork_in_use, isolated, isolated_within, single_threaded, single_threaded_within,
+    stderr_of,
 };
 pub use leaks::skip_leak_check;
 pub use logs::{Logs, capture_logs};
 pub use pressure::{PressureSocket, set_env, with_cpu_pressure};
-pub use probes::{Trail, holding, on_drop};
-pub use usage::{children, context_switches, cpu_time, open_descriptors, threads, zombies};
+pub use probes::{Trail, burn, holding, on_drop, poll_once, this_line};
+pub use usage::{
+    assert_linear, children, context_switches, cpu_time, open_descriptors, threads, zombies,
+};
 
 const SKIPPED: &str = "SKIPPED";
 

@@ -1,7 +1,10 @@
 //! Small values that tell a test what happened to them.
 
 use std::cell::RefCell;
+use std::panic::Location;
 use std::rc::Rc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
 
 /// A record of events that tasks and callbacks share.
 #[derive(Debug)]
@@ -56,4 +59,22 @@ impl<F: FnOnce()> Drop for OnDrop<F> {
 pub async fn holding<T>(value: T) {
     let _held = value;
     std::future::pending().await
+}
+
+/// Polls `future` once under an executor that is not sdev's, with a waker that works.
+pub fn poll_once<F: Future>(future: F) -> Poll<F::Output> {
+    futures::executor::block_on(async { futures::poll!(std::pin::pin!(future)) })
+}
+
+/// The caller's file and line, as they begin a place in a warning.
+#[track_caller]
+pub fn this_line() -> String {
+    let caller = Location::caller();
+    format!("{}:{}:", caller.file(), caller.line())
+}
+
+/// Keeps the thread busy.
+pub fn burn(duration: Duration) {
+    let start = Instant::now();
+    while start.elapsed() < duration {}
 }

@@ -53,3 +53,25 @@ pub fn context_switches() -> u64 {
 pub fn cpu_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap()
 }
+
+/// Checks that `work(10 * n)` costs this thread at most thirty times the processor time of `work(n)`.
+/// That leaves room for the caches, and none for a cost that is quadratic. Where polls or steps can
+/// be counted, count those instead.
+#[track_caller]
+pub fn assert_linear(n: usize, work: impl Fn(usize)) {
+    let cost = |n| {
+        let start = cpu_time();
+        work(n);
+        cpu_time() - start
+    };
+    let mut costs = Vec::new();
+    // A noisy machine may spoil one measurement, but not all.
+    for _ in 0..3 {
+        let (small, large) = (cost(n), cost(10 * n));
+        if large < 30 * small {
+            return;
+        }
+        costs.push((small, large));
+    }
+    panic!("the costs of {n} and of ten times as many: {costs:?}");
+}

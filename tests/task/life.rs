@@ -39,7 +39,7 @@ async fn an_aborted_task_is_dropped_without_another_poll() {
 }
 
 #[sdev::test]
-async fn aborting_a_finished_task_spares_its_output_and_its_slot_s_next_tenant() {
+async fn aborting_a_finished_task_spares_its_output_and_its_slot_s_next_task() {
     let finished = spawn(async { 1 });
     yield_now().await;
     let next = spawn(async { 2 });

@@ -184,5 +184,7 @@ fn play(seed: u64) {
 
 #[test]
 fn every_poll_and_drop_is_the_one_that_the_model_expects() {
+    // Keeps the reports of the model's panics off standard error.
+    crate::support::capture_logs();
     (0..300).for_each(play);
 }

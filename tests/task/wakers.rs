@@ -47,7 +47,7 @@ async fn many_wakes_cause_one_poll() {
 }
 
 #[sdev::test]
-async fn a_finished_task_s_waker_misses_the_next_tenant_of_its_slot() {
+async fn a_finished_task_s_waker_misses_the_next_task_in_its_slot() {
     let stale = spawn(own_waker()).await.unwrap();
     let (polls, _) = counting_task().await;
     stale.wake();

@@ -1,5 +1,6 @@
 //! The pool for blocking work.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{RwLock, mpsc};
@@ -10,7 +11,7 @@ use futures::future::join_all;
 use sdev::task::spawn_blocking;
 use sdev::time::{self, sleep, timeout};
 
-use crate::support::{fail_system_call, isolated, threads};
+use crate::support::{fail_system_call, isolated, on_drop, threads};
 
 const MOMENT: Duration = Duration::from_millis(20);
 
@@ -189,5 +190,42 @@ fn a_panic_that_no_handle_takes_is_logged_also_when_the_loop_is_gone() {
         sdev::block_on(async { drop(spawn_blocking(move || receiver.recv().expect("late job"))) });
         drop(sender);
         assert!(lines.recv_timeout(Duration::from_secs(20)).unwrap().contains("late job"));
+    });
+}
+
+#[test]
+fn a_result_that_is_slow_to_drop_keeps_no_other_job_waiting() {
+    isolated(|| {
+        let ((finish, may_finish), (dropping, is_dropping)) = (mpsc::channel(), mpsc::channel());
+        let (release, released) = mpsc::channel::<()>();
+        drop(spawn_blocking(move || {
+            may_finish.recv().unwrap();
+            on_drop(move || {
+                dropping.send(()).unwrap();
+                released.recv().unwrap_err();
+            })
+        }));
+        finish.send(()).unwrap();
+        is_dropping.recv().unwrap();
+        let other = sdev::block_on(timeout(Duration::from_secs(20), spawn_blocking(|| 7)));
+        assert_eq!(other.unwrap().unwrap(), 7);
+        drop(release);
+    });
+}
+
+#[test]
+fn a_panic_in_the_drop_of_a_result_leaves_its_thread_fit_for_the_next_job() {
+    isolated(|| {
+        let (finish, may_finish) = mpsc::channel::<()>();
+        let main = async {
+            drop(spawn_blocking(move || (may_finish.recv(), on_drop(|| panic!("in drop")))));
+            drop(finish);
+            std::future::pending::<()>().await;
+        };
+        let (before, builder) = (threads(), sdev::runtime::Builder::new().exit_on_panic(true));
+        let panic = catch_unwind(AssertUnwindSafe(|| builder.run(main))).unwrap_err();
+        assert_eq!(panic.downcast_ref(), Some(&"in drop"));
+        sdev::block_on(spawn_blocking(|| ())).unwrap();
+        assert_eq!(threads(), before + 1);
     });
 }

@@ -123,3 +123,80 @@ fn time_runs_again_after_a_paused_runtime() {
 async fn tricks_need_paused_time() {
     paused::suspend(HOUR);
 }
+
+#[sdev::test(start_paused = true)]
+async fn a_hold_lets_real_io_beat_its_timeout() -> std::io::Result<()> {
+    let (reader, mut writer) = std::io::pipe()?;
+    let (mut reader, start) = (Async::new(reader)?, time::now());
+    assert!(timeout(HOUR, reader.read_exact(&mut [0])).await.is_err());
+
+    let hold = paused::hold();
+    let peer = std::thread::spawn(move || {
+        std::thread::sleep(ms(20));
+        writer.write_all(b"!")
+    });
+    timeout(ms(1), reader.read_exact(&mut [0])).await??;
+    drop(hold);
+    assert_eq!(time::elapsed(start), HOUR);
+    peer.join().unwrap()
+}
+
+/// Waits in real time, without holding the clock as a blocking job would.
+async fn a_real_moment() {
+    let (sender, receiver) = futures::channel::oneshot::channel();
+    let thread = std::thread::spawn(|| {
+        std::thread::sleep(ms(10));
+        sender.send(())
+    });
+    receiver.await.unwrap();
+    thread.join().unwrap().unwrap();
+}
+
+#[sdev::test(start_paused = true)]
+async fn time_jumps_again_when_the_last_hold_is_dropped() {
+    let (start, sleeper) = (time::now(), spawn(sleep(HOUR)));
+    for hold in [paused::hold(), paused::hold()] {
+        a_real_moment().await;
+        assert!(!sleeper.is_finished() && time::elapsed(start).is_zero());
+        drop(hold);
+    }
+    sleeper.await.unwrap();
+    assert_eq!(time::elapsed(start), HOUR);
+}
+
+#[sdev::test(start_paused = true)]
+async fn a_held_loop_sleeps_rather_than_spin() {
+    let (_hold, _sleeper) = (paused::hold(), spawn(sleep(ms(1))));
+    a_real_moment().await;
+    assert!(Loop::thread_default().unwrap().iteration() < 10);
+}
+
+#[sdev::test(start_paused = true)]
+async fn a_stall_moves_a_held_clock_and_fires_what_is_due() {
+    let (_hold, start, sleeper) = (paused::hold(), time::now(), spawn(sleep(HOUR)));
+    sdev::task::yield_now().await;
+    paused::stall(2 * HOUR);
+    sleeper.await.unwrap();
+    assert_eq!(time::elapsed(start), 2 * HOUR);
+}
+
+#[sdev::test]
+#[should_panic = "start_paused = true"]
+async fn a_hold_needs_paused_time() {
+    let _hold = paused::hold();
+}
+
+#[sdev::test(start_paused = true)]
+async fn elapsed_follows_the_paused_clock_and_is_zero_for_the_future() {
+    let start = time::now();
+    sleep(HOUR).await;
+    assert_eq!((time::elapsed(start), time::elapsed(start + 2 * HOUR)), (HOUR, Duration::ZERO));
+}
+
+#[test]
+fn elapsed_is_real_while_time_runs() {
+    let start = Instant::now();
+    std::thread::sleep(ms(2));
+    assert!(time::elapsed(start) >= ms(2));
+    assert!(time::elapsed(start) <= start.elapsed());
+}
