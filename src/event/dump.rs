@@ -1,26 +1,18 @@
-//! Sources and loops in words, for logs and dumps.
+//! Sources and loops in words and in figures, for dumps and metrics.
 
 use std::fmt;
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use super::clock::{duration, micros_down};
+use super::event_loop::Loop;
+use super::header::Mode;
 use super::node::AnyNode;
-use super::{Loop, Mode};
+use super::source::{Kind, Source, WeakSource};
 use crate::wheel::NEVER;
 
-/// The description is quoted and escaped, so that it cannot forge a line of a log.
-impl fmt::Display for AnyNode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} source", self.kind.name())?;
-        if let Some(description) = self.header.description() {
-            write!(f, " {description:?}")?;
-        }
-        write!(f, " added at {}", self.header.location)
-    }
-}
-
 impl AnyNode {
-    pub(super) fn write_row(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    fn write_row(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let header = &self.header;
         let mode = match header.mode.get() {
             Mode::Off => "off",
@@ -29,7 +21,7 @@ impl AnyNode {
         };
         write!(f, "{self}: priority {}, {mode}", header.priority.get())?;
         let mut watched = None;
-        self.kind.mirror(header, &mut |fd, _, _| watched = Some(fd.as_raw_fd()));
+        self.kind.with_descriptor(header, &mut |fd, _, _| watched = Some(fd.as_raw_fd()));
         if let Some(fd) = watched {
             write!(f, ", descriptor {fd}")?;
         }
@@ -49,11 +41,29 @@ impl AnyNode {
     }
 }
 
+/// A loop's figures. The times count from `Loop::start_accounting`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Accounts {
+    pub(crate) busy: Duration,
+    pub(crate) longest_stall: Duration,
+    pub(crate) sources: usize,
+    pub(crate) timers: usize,
+}
+
 impl Loop {
+    pub(crate) fn start_accounting(&self) {
+        self.0.stalls.start_measuring(self.0.progress.is_stepping());
+    }
+
+    pub(crate) fn accounts(&self) -> Accounts {
+        let (busy, longest_stall) = self.0.stalls.total_and_longest();
+        Accounts { busy, longest_stall, sources: self.0.sources.len(), timers: self.0.timers.len() }
+    }
+
     /// A line about the loop, then one for each source.
     pub(crate) fn write_dump(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let reactor = &self.0;
-        let nodes: Vec<_> = reactor.sources.borrow().iter().map(|(_, node)| node.clone()).collect();
+        let nodes = reactor.sources.select(|_| true);
         writeln!(
             f,
             "loop: {} iterations, {} wake-ups, {} sources, {} timers",
@@ -74,7 +84,19 @@ impl fmt::Debug for Loop {
         f.debug_struct("Loop")
             .field("state", &self.state())
             .field("iteration", &self.iteration())
-            .field("sources", &self.0.sources.borrow().len())
+            .field("sources", &self.0.sources.len())
             .finish_non_exhaustive()
+    }
+}
+
+impl<K: Kind> fmt::Debug for Source<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.node().write_row(f)
+    }
+}
+
+impl<K: Kind> fmt::Debug for WeakSource<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("WeakSource").field(&self.upgrade()).finish()
     }
 }

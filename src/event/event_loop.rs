@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
-use super::State;
+use super::clock::{Clock, duration, micros_down};
+use super::progress::State;
 use super::reactor::Reactor;
 use super::thread::THREAD;
 
@@ -56,7 +57,7 @@ impl Loop {
     /// As [`new`](Self::new).
     #[doc(alias = "sd_event_default")]
     pub fn thread_default() -> io::Result<Self> {
-        Self::thread_default_unasked().inspect(|it| it.0.asked_for.set(true))
+        Self::thread_default_unasked().inspect(|it| it.0.usage.is_asked_for.set(true))
     }
 
     /// `thread_default` on behalf of a task or a socket, which is no sign that anyone will run it.
@@ -78,15 +79,10 @@ impl Loop {
         (!reactor.is_inherited()).then_some(Self(reactor))
     }
 
-    #[inline]
-    pub(super) fn is_thread_default(&self) -> bool {
-        self.0.is_thread_default()
-    }
-
     /// Whether the program has run the loop, or has asked for it and so may.
     #[inline]
     pub(crate) fn is_in_use(&self) -> bool {
-        self.0.iteration.get() != 0 || self.0.asked_for.get()
+        self.0.progress.iteration() != 0 || self.0.usage.is_asked_for.get()
     }
 
     /// Lets the thread have a new default loop, whoever still refers to this one.
@@ -96,23 +92,23 @@ impl Loop {
 
     /// Whether the program has taken the loop's descriptor, by which another loop drives this one.
     pub(crate) fn is_driven_by_descriptor(&self) -> bool {
-        self.0.descriptor_taken.get()
+        self.0.usage.is_descriptor_taken.get()
     }
 
     /// The descriptor, for sdev's own use.
     pub(crate) fn epoll(&self) -> BorrowedFd<'_> {
-        self.0.poller.as_fd()
+        self.0.registry.poller.as_fd()
     }
 
     /// Notes that the request to exit, if there is one, belongs to a run that has ended.
     pub(crate) fn leave_exit_request_behind(&self) {
-        self.0.exit_is_left_behind.set(self.0.exit_code.get().is_some());
+        self.0.exit.leave_behind();
     }
 
     /// Withdraws a request to exit that an earlier run has left behind.
     pub(crate) fn forget_earlier_exit_request(&self) {
-        if self.0.exit_is_left_behind.take() && self.state() != State::Finished {
-            self.0.exit_code.set(None);
+        if self.state() != State::Finished {
+            self.0.exit.withdraw_if_left_behind();
         }
     }
 
@@ -124,7 +120,7 @@ impl Loop {
     #[doc(alias = "sd_event_get_tid")]
     pub fn tid(&self) -> io::Result<u32> {
         self.0.check_process()?;
-        self.0.tid.ok_or_else(|| Errno::NXIO.into())
+        self.0.usage.tid.ok_or_else(|| Errno::NXIO.into())
     }
 
     /// Whether this process got the loop from its parent through `fork`, and so cannot use it.
@@ -137,18 +133,30 @@ impl Loop {
     #[doc(alias = "sd_event_get_state")]
     #[inline]
     pub fn state(&self) -> State {
-        self.0.state.get()
+        self.0.progress.state()
     }
 
     /// How many iterations have begun.
     #[doc(alias = "sd_event_get_iteration")]
     pub fn iteration(&self) -> u64 {
-        self.0.iteration.get()
+        self.0.progress.iteration()
     }
 
     /// How often the loop has run out of work, waited for the kernel and been woken.
     pub fn wake_ups(&self) -> u64 {
-        self.0.last_look.wake_ups.get()
+        self.0.last_poll.wake_ups()
+    }
+
+    /// The time on `clock` at which the last iteration woke, or `None` before the first has.
+    pub fn woke_at(&self, clock: Clock) -> Option<Duration> {
+        let poll = &self.0.last_poll;
+        (poll.uptime() != 0).then(|| duration(poll.time(clock)))
+    }
+
+    /// The time that relative timers count from: [`woke_at`](Self::woke_at), or else the present.
+    #[doc(alias = "sd_event_now")]
+    pub fn now(&self, clock: Clock) -> Duration {
+        self.woke_at(clock).unwrap_or_else(|| duration(micros_down(clock.now())))
     }
 
     /// Tells the loop to run its exit sources and finish. The last code given wins.
@@ -171,49 +179,84 @@ impl Loop {
     #[doc(alias = "sd_event_get_exit_code")]
     #[inline]
     pub fn exit_code(&self) -> Option<i32> {
-        self.0.exit_code.get()
+        self.0.exit.code()
     }
 
     /// Makes the loop exit with code 0 once it has no task, and no source is on but exit sources
     /// and post sources.
     #[doc(alias = "sd_event_set_exit_on_idle")]
     pub fn set_exit_on_idle(&self, exit: bool) {
-        self.0.exit_on_idle.set(exit);
+        self.0.exit.on_idle.set(exit);
     }
 
     /// Whether the loop exits once it is idle.
     #[doc(alias = "sd_event_get_exit_on_idle")]
     pub fn exits_on_idle(&self) -> bool {
-        self.0.exit_on_idle.get()
+        self.0.exit.on_idle.get()
+    }
+
+    /// Starts or stops sending `WATCHDOG=1` to the service manager, and tells whether pings are
+    /// now being sent. They are only if `WATCHDOG_USEC` is set and finite, and `WATCHDOG_PID` names
+    /// no other process. No priority can starve them, but they stop while a callback blocks the thread.
+    ///
+    /// # Errors
+    ///
+    /// `EINVAL` if either variable is not a positive number. `EMFILE` for lack of descriptors.
+    #[doc(alias = "sd_event_set_watchdog")]
+    pub fn set_watchdog(&self, on: bool) -> io::Result<bool> {
+        let Reactor { watchdog, registry, scheduler, .. } = &*self.0;
+        self.0.check_process()?;
+        if !on {
+            watchdog.stop(&registry.poller);
+        } else if !watchdog.is_on() {
+            watchdog.start(&registry.poller, |error| {
+                self.0.warn(format_args!("the watchdog has nobody to ping: {error}"));
+            })?;
+            scheduler.interrupt();
+        }
+        Ok(watchdog.is_on())
+    }
+
+    /// Whether the loop pings the service manager.
+    #[doc(alias = "sd_event_get_watchdog")]
+    pub fn has_watchdog(&self) -> bool {
+        self.0.watchdog.is_on()
     }
 
     /// Logs a warning that names any callback or task that holds the loop for longer than this.
     pub fn set_stall_warning(&self, threshold: Option<Duration>) {
-        self.0.stall_threshold.set(threshold);
-        self.0.interrupted.set(true);
+        self.0.stalls.warning_threshold.set(threshold);
+        self.0.scheduler.interrupt();
     }
 
     pub(crate) fn stall_warning(&self) -> Option<Duration> {
-        self.0.stall_threshold.get()
+        self.0.stalls.warning_threshold.get()
     }
 
     /// Keeps a waker for the request to exit, until its key is given to `forget_exit_waker`.
     pub(crate) fn wake_on_exit(&self, waker: Waker) -> usize {
-        self.0.exit_waiters.borrow_mut().insert(waker)
+        self.0.exit.add_waker(waker)
     }
 
     /// Whether the exit is still to come, and `key` holds this waker.
     #[inline]
     pub(crate) fn will_wake_on_exit(&self, key: usize, waker: &Waker) -> bool {
-        self.0.exit_code.get().is_none() && self.0.exit_waiters.borrow()[key].will_wake(waker)
+        self.0.exit.will_wake(key, waker)
     }
 
     pub(crate) fn has_exit_wakers(&self) -> bool {
-        !self.0.exit_waiters.borrow().is_empty()
+        self.0.exit.has_wakers()
     }
 
     pub(crate) fn forget_exit_waker(&self, key: usize) {
-        let _dropped_after_the_borrow = self.0.exit_waiters.borrow_mut().remove(key);
+        self.0.exit.remove_waker(key);
+    }
+
+    /// For the C library: keeps the loop's own warnings off standard error, for as long as all its
+    /// sources are quiet too.
+    #[doc(hidden)]
+    pub fn __set_quiet(&self) {
+        self.0.usage.is_quiet.set(true);
     }
 
     /// Turns this reference into a pointer, to pass through C. Equal loops give equal pointers.
@@ -241,36 +284,11 @@ impl Loop {
     }
 }
 
-impl Reactor {
-    #[inline]
-    fn is_thread_default(&self) -> bool {
-        let is_this = |default: &Weak<dyn Any>| std::ptr::addr_eq(default.as_ptr(), self);
-        THREAD.with(|thread| thread.default_loop.borrow().as_ref().is_some_and(is_this))
-    }
-
-    pub(super) fn resign_as_default(&self) {
-        if self.is_thread_default() {
-            THREAD.with(|thread| thread.default_loop.take());
-        }
-    }
-
-    pub(super) fn request_exit(&self, code: i32) {
-        self.exit_is_left_behind.set(false);
-        self.interrupted.set(true);
-        if self.exit_code.replace(Some(code)).is_some() {
-            return;
-        }
-        let take = |(_, waker): (_, &mut Waker)| std::mem::replace(waker, Waker::noop().clone());
-        let waiters: Vec<_> = self.exit_waiters.borrow_mut().iter_mut().map(take).collect();
-        waiters.into_iter().for_each(Waker::wake);
-    }
-}
-
 /// The epoll descriptor. After [`prepare`](Loop::prepare), it is readable when there is work.
 impl AsFd for Loop {
     #[doc(alias = "sd_event_get_fd")]
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.descriptor_taken.set(true);
+        self.0.usage.is_descriptor_taken.set(true);
         self.epoll()
     }
 }

@@ -23,46 +23,72 @@
 //!
 //! # Callbacks that fail
 //!
-//! A callback that returns an error has its source turned off, and the error is logged with the
-//! source's description. The loop goes on. A callback that panics has its source turned off too;
-//! the panic then continues from the call that ran the loop, and the loop stays valid.
+//! A callback that returns an error has its source turned off, and the loop goes on. The error goes to
+//! the `log` crate with the source's description, or to standard error if no logger is installed. A
+//! callback that panics has its source turned off too; the panic then continues from the call that
+//! ran the loop, and the loop stays valid.
 //!
 //! See also [sd-event(3)](https://man7.org/linux/man-pages/man3/sd-event.3.html).
 
+// Each group imports only from those above it. `node` and `reactor` also import each other.
+
+// Values, and the kernel's objects.
 pub(crate) mod clock;
-mod dispatch;
-mod dump;
-mod event_loop;
 mod flags;
-pub(crate) mod kind;
-mod limit;
-mod look;
-mod lookout;
-pub(crate) mod node;
 pub(crate) mod notify;
-mod phases;
 mod poller;
 mod priority;
-mod queue;
-mod reactor;
-mod source;
 mod thread;
-pub(crate) mod timers;
+mod timerfd;
+
+// The parts of a loop, each of which owns its state.
+mod exit;
+mod header;
+mod last_poll;
+mod limiter;
+mod progress;
+mod queue;
+mod registry;
+mod scheduler;
+mod shared;
+mod stalls;
+mod timers;
+mod urgent;
 pub(crate) mod watchdog;
+
+// The parts put together.
+pub(crate) mod node;
+mod reactor;
+
+// What one iteration does with them. Start reading here.
+mod iteration;
+
+// The API.
+mod dump;
+mod event_loop;
+pub(crate) mod kind;
+mod rate_limit;
+mod run;
+mod source;
+mod waker_timers;
 
 pub use clock::Clock;
 pub use event_loop::Loop;
 pub use flags::{ChildEvents, Events, FileEvents};
+pub use header::Mode;
+#[cfg(feature = "tokio")]
+pub(crate) use iteration::hosted::Stop;
 pub use kind::child::Child;
-pub use kind::inotify::{FileEvent, Inotify};
+pub use kind::inotify::Inotify;
 pub use kind::io::Io;
 pub use kind::plain::{Defer, Exit, Post};
 pub use kind::pressure::{Pressure, Resource, Stall};
 pub use kind::signal::Signal;
 pub use kind::time::Time;
-pub use limit::RateLimit;
-pub use phases::State;
+pub use limiter::RateLimit;
 pub use priority::Priority;
-pub use source::{Kind, Limitable, Mode, Ordinary, Source, WeakSource};
+pub use progress::State;
+pub use shared::file_event::FileEvent;
+pub use source::{Kind, Limitable, Ordinary, Source, WeakSource};
 
 pub use crate::sys::child::ChildInfo;

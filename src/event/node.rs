@@ -1,38 +1,26 @@
-//! What a source is made of: a header that the loop understands, and a kind that it does not.
+//! A source as its loop holds it: a header that the loop understands, and a kind that it does not.
+//!
+//! A source knows its loop and the loop holds its sources, so this file and `reactor` import each
+//! other. No other two here do.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
+use std::fmt::{self, Arguments};
 use std::io;
 use std::os::fd::BorrowedFd;
-use std::panic::Location;
 use std::rc::{Rc, Weak};
 
-use super::limit::Limiter;
+use log::Level;
+use slab::Slab;
+
+use super::clock::Clock;
+use super::flags::Events;
+pub(crate) use super::header::Class;
+use super::header::{Header, Headers};
 use super::poller::{SourceId, Token};
 use super::reactor::Reactor;
-use super::{Clock, Events, Mode, Priority};
+use crate::report;
 
-pub(super) type Callback = dyn FnMut() -> io::Result<()>;
 pub(super) type AnyNode = Node<dyn Behaviour>;
-
-/// How the loop queues a source.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Class {
-    /// Pending from an event until its callback.
-    Event,
-    /// Pending for life.
-    Defer,
-    /// Pending after any other callback.
-    Post,
-    /// Runs when the loop exits.
-    Exit,
-    /// A run queue of the executor.
-    Tasks,
-    /// The run queue of sdev's own tasks. It goes first once it is pending, but the loop takes no
-    /// extra looks on its account.
-    Chores,
-    /// Never queued: served as soon as the kernel reports it, so that nothing can starve it.
-    Eager,
-}
 
 /// What differs between kinds of source.
 pub(crate) trait Behaviour: 'static {
@@ -44,7 +32,7 @@ pub(crate) trait Behaviour: 'static {
         Ok(())
     }
 
-    /// Runs in the next `prepare` after `Reactor::ask_before_wait`.
+    /// Runs in the next `prepare` after `Scheduler::ask_before_wait`.
     fn before_wait(&self, _: &Reactor, _: &AnyNode) {}
 
     /// The kernel reported the source's descriptor. Tells whether there is an event in that.
@@ -56,10 +44,13 @@ pub(crate) trait Behaviour: 'static {
     fn finish(&self, _: &Reactor, _: &Header) {}
 
     /// Runs when the source is freed, before its callback is dropped.
-    fn release(&self) {}
+    fn release(&self) -> io::Result<()> {
+        Ok(())
+    }
 
-    /// Names the descriptor that the lookout must watch for this source, if there is one.
-    fn mirror(&self, _: &Header, _: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {}
+    /// Lends the descriptor that the source has in the epoll, if it has one, with the token and the
+    /// events under which the urgent poller must watch it.
+    fn with_descriptor(&self, _: &Header, _: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {}
 
     fn deadline(&self) -> Option<(Clock, u64)> {
         None
@@ -68,71 +59,108 @@ pub(crate) trait Behaviour: 'static {
 
 pub(crate) struct Node<K: Behaviour + ?Sized> {
     pub(super) header: Header,
+    pub(super) reactor: Weak<Reactor>,
+    /// The reference that a source holds on its loop, unless it floats.
+    pub(super) strong_reactor: Cell<Option<Rc<Reactor>>>,
     pub(super) kind: K,
+}
+
+impl<K: Behaviour + ?Sized> Node<K> {
+    /// Tells of something that has no caller to go to. `message` follows the source's name.
+    #[cold]
+    pub(super) fn report(&self, level: Level, message: Arguments<'_>) {
+        report_unless_quiet(self.header.is_quiet.get(), level, format_args!("{self} {message}"));
+    }
+}
+
+/// If `is_quiet`, only a logger hears of it: the C library prints nothing.
+pub(super) fn report_unless_quiet(is_quiet: bool, level: Level, message: Arguments<'_>) {
+    const TARGET: &str = "sdev::event";
+    if is_quiet {
+        report::try_log(level, TARGET, message);
+    } else {
+        report::tell(level, TARGET, message);
+    }
 }
 
 impl<K: Behaviour + ?Sized> Drop for Node<K> {
     fn drop(&mut self) {
-        self.kind.release();
+        if let Err(error) = self.kind.release() {
+            self.report(Level::Warn, format_args!("cannot clean up: {error}"));
+        }
     }
 }
 
-/// Mode, priority, `pending` and `limited` decide which queues hold the source. They change only
-/// through `Reactor`, which keeps the queues in step.
-pub(crate) struct Header {
-    pub(super) reactor: Weak<Reactor>,
-    /// The reference that a source holds on its loop, unless it floats.
-    pub(super) anchor: Cell<Option<Rc<Reactor>>>,
-    pub(super) id: SourceId,
-    /// Grows with each source that the loop makes.
-    pub(super) serial: u64,
-    pub(super) class: Class,
-    pub(super) handles: Cell<usize>,
-    pub(super) attached: Cell<bool>,
-    pub(super) floating: Cell<bool>,
-    pub(super) mode: Cell<Mode>,
-    pub(super) pending: Cell<bool>,
-    pub(super) limited: Cell<bool>,
-    pub(super) exit_on_failure: Cell<bool>,
-    pub(super) priority: Cell<Priority>,
-    /// When it became pending or, if it is not pending, last ran; as a count of such moments.
-    pub(super) stamp: Cell<u64>,
-    pub(super) location: &'static Location<'static>,
-    pub(super) extras: OnceCell<Box<Extras>>,
-    /// Borrowed only to be called, and a loop never runs inside itself.
-    pub(super) callback: RefCell<Box<Callback>>,
+/// The description is quoted and escaped, so that it cannot forge a line of a log.
+impl<K: Behaviour + ?Sized> fmt::Display for Node<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} source", self.kind.name())?;
+        if let Some(description) = self.header.description() {
+            write!(f, " {description:?}")?;
+        }
+        write!(f, " added at {}", self.header.location)
+    }
 }
 
-/// What most sources do without.
+/// The sources of a loop, by slot.
 #[derive(Default)]
-pub(super) struct Extras {
-    pub(super) description: RefCell<Option<String>>,
-    pub(super) prepare: RefCell<Option<Rc<RefCell<Callback>>>>,
-    /// The iteration of the last call of `prepare`.
-    pub(super) prepared: Cell<u64>,
-    pub(super) limiter: Limiter,
+pub(super) struct Sources(RefCell<Slab<Rc<AnyNode>>>);
+
+impl Sources {
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.0.borrow().len()
+    }
+
+    /// The slot that the next `insert` fills.
+    pub(super) fn vacant_slot(&self) -> u32 {
+        self.0.borrow().vacant_key() as u32
+    }
+
+    pub(super) fn insert(&self, node: Rc<AnyNode>) {
+        self.0.borrow_mut().insert(node);
+    }
+
+    /// The caller holds the node, so no user's destructor runs here.
+    pub(super) fn remove(&self, node: &AnyNode) {
+        self.0.borrow_mut().remove(node.header.id.slot as usize);
+    }
+
+    #[inline]
+    pub(super) fn get(&self, slot: u32) -> Rc<AnyNode> {
+        Rc::clone(&self.0.borrow()[slot as usize])
+    }
+
+    /// `None` if that source has gone, even if another has its slot now.
+    #[inline]
+    pub(super) fn find(&self, id: SourceId) -> Option<Rc<AnyNode>> {
+        self.0.borrow().get(id.slot as usize).filter(|node| node.header.id == id).cloned()
+    }
+
+    /// A copy, so that users' code may run while the caller goes through it.
+    pub(super) fn select(&self, wanted: impl Fn(&Header) -> bool) -> Vec<Rc<AnyNode>> {
+        let sources = self.0.borrow();
+        let nodes = sources.iter().map(|(_, node)| node);
+        nodes.filter(|node| wanted(&node.header)).cloned().collect()
+    }
+
+    /// For many quick questions in a row. No source can be added or removed meanwhile.
+    #[inline]
+    pub(super) fn by_slot(&self) -> Ref<'_, Slab<Rc<AnyNode>>> {
+        self.0.borrow()
+    }
+
+    /// Frees the sources of a loop that is being freed, newest first. They all float.
+    pub(super) fn clear(&mut self) {
+        let mut floating: Vec<_> = self.0.get_mut().drain().collect();
+        floating.sort_unstable_by_key(|node| std::cmp::Reverse(node.header.serial));
+        floating.iter().for_each(|node| node.header.attached.set(false));
+    }
 }
 
-impl Header {
+impl Headers for Sources {
     #[inline]
-    pub(super) fn is_enabled(&self) -> bool {
-        self.attached.get() && self.mode.get() != Mode::Off
-    }
-
-    #[inline]
-    pub(super) fn is_active(&self) -> bool {
-        self.is_enabled() && !self.limited.get()
-    }
-
-    pub(super) fn token(&self) -> Token {
-        Token::Source(self.id)
-    }
-
-    pub(super) fn extras(&self) -> &Extras {
-        self.extras.get_or_init(Box::default)
-    }
-
-    pub(super) fn description(&self) -> Option<String> {
-        self.extras.get()?.description.borrow().clone()
+    fn header(&self, slot: u32) -> Ref<'_, Header> {
+        Ref::map(self.0.borrow(), |sources| &sources[slot as usize].header)
     }
 }

@@ -8,8 +8,9 @@ use rustix::buffer::spare_capacity;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::io::Errno;
 
-use super::Events;
 use super::clock::timespec;
+use super::flags::Events;
+use crate::report::try_log;
 use crate::sys::epoll::wait_exactly;
 use crate::sys::fork::Process;
 
@@ -39,7 +40,7 @@ pub(crate) enum Token {
     SignalFd(u32),
     Inotify(u32),
     /// Only wakes the loop.
-    Nudge,
+    WakeUp,
 }
 
 impl Token {
@@ -52,7 +53,7 @@ impl Token {
             Self::Clock(key) => (Self::GENERATIONS, key),
             Self::SignalFd(key) => (Self::GENERATIONS + 1, key),
             Self::Inotify(key) => (Self::GENERATIONS + 2, key),
-            Self::Nudge => (Self::GENERATIONS + 3, 0),
+            Self::WakeUp => (Self::GENERATIONS + 3, 0),
         };
         EventData::new_u64(u64::from(upper) << 32 | u64::from(lower))
     }
@@ -65,7 +66,7 @@ impl Token {
             Some(0) => Self::Clock(lower),
             Some(1) => Self::SignalFd(lower),
             Some(2) => Self::Inotify(lower),
-            Some(_) => Self::Nudge,
+            Some(_) => Self::WakeUp,
         }
     }
 }
@@ -119,11 +120,16 @@ impl Poller {
     /// Does nothing in a forked child, which shares the registration with its parent.
     pub(super) fn remove(&self, fd: BorrowedFd<'_>) {
         let delete = || epoll::delete(&self.epoll, fd);
-        // Nobody comes back to it, and a descriptor left behind could keep the loop from sleeping.
+        // Tried twice: no caller can try again, and a descriptor that is left in the epoll could keep
+        // the loop from sleeping. C programs often close theirs first, so a failure is no warning.
         if self.owner.is_current()
             && let Err(errno) = delete().or_else(|_| delete())
         {
-            log::debug!("cannot stop watching {fd:?}: {errno}");
+            try_log(
+                log::Level::Debug,
+                module_path!(),
+                format_args!("cannot unwatch {fd:?}: {errno}"),
+            );
         }
     }
 

@@ -1,27 +1,18 @@
 //! The handle to a source, and what can be done with a source of any kind.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
+use std::io;
 use std::panic::Location;
 use std::rc::{Rc, Weak};
-use std::{fmt, io};
 
 use rustix::io::Errno;
 
-use super::node::{AnyNode, Behaviour, Callback, Class, Header, Node};
-use super::poller::SourceId;
+use super::event_loop::Loop;
+use super::header::{Callback, Class, Header, Mode};
+use super::node::{AnyNode, Behaviour, Node};
+use super::priority::Priority;
+use super::progress::State;
 use super::reactor::Reactor;
-use super::{Loop, Priority, State};
-
-/// Whether a source runs its callback.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Mode {
-    /// Never.
-    Off,
-    /// For every event.
-    On,
-    /// For the next event. The source is off by the time its callback runs.
-    Oneshot,
-}
 
 /// A kind of source. This trait is sealed.
 #[expect(private_bounds, reason = "that is the seal")]
@@ -89,12 +80,6 @@ impl<K: Kind> Clone for WeakSource<K> {
     }
 }
 
-impl<K: Kind> fmt::Debug for WeakSource<K> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("WeakSource").field(&self.upgrade()).finish()
-    }
-}
-
 impl Loop {
     /// Adds a source. If that fails, nothing of it is left.
     #[track_caller]
@@ -108,29 +93,15 @@ impl Loop {
         let reactor = &self.0;
         reactor.check_open()?;
         let location = Location::caller();
-        let slot = reactor.sources.borrow().vacant_key() as u32;
-        let serial = reactor.next_stamp();
-        let node = Rc::new_cyclic(|node| Node {
-            header: Header {
+        let place = (reactor.sources.vacant_slot(), reactor.scheduler.next_stamp());
+        let node = Rc::new_cyclic(|node| {
+            let callback = Box::new(bind(Weak::clone(node), callback));
+            Node {
+                header: Header::new(place, class, mode, location, callback),
                 reactor: Rc::downgrade(reactor),
-                anchor: Cell::new(Some(Rc::clone(reactor))),
-                id: SourceId::new(slot, serial),
-                serial,
-                class,
-                handles: Cell::new(1),
-                attached: Cell::new(true),
-                floating: Cell::new(false),
-                mode: Cell::new(mode),
-                pending: Cell::new(class == Class::Defer),
-                limited: Cell::new(false),
-                exit_on_failure: Cell::new(false),
-                priority: Cell::default(),
-                stamp: Cell::new(serial),
-                location,
-                extras: OnceCell::new(),
-                callback: RefCell::new(Box::new(bind(Weak::clone(node), callback))),
-            },
-            kind,
+                strong_reactor: Cell::new(Some(Rc::clone(reactor))),
+                kind,
+            }
         });
         let source = Source { node, counted: true };
         reactor.attach(source.node.clone())?;
@@ -191,8 +162,7 @@ impl<K: Kind> Source<K> {
     #[doc(alias = "sd_event_source_get_event")]
     #[inline]
     pub fn event_loop(&self) -> io::Result<Loop> {
-        let header = self.header();
-        let reactor = header.reactor.upgrade().filter(|_| header.attached.get());
+        let reactor = self.node.reactor.upgrade().filter(|_| self.header().attached.get());
         reactor.map(Loop).ok_or_else(|| Errno::STALE.into())
     }
 
@@ -211,7 +181,7 @@ impl<K: Kind> Source<K> {
     #[doc(alias = "sd_event_source_set_enabled")]
     pub fn set_mode(&self, mode: Mode) -> io::Result<()> {
         let reactor = self.reactor()?;
-        match (reactor.state.get(), mode) {
+        match (reactor.progress.state(), mode) {
             (State::Finished, Mode::Off) => Ok(()),
             (State::Finished, _) => Err(Errno::STALE.into()),
             _ => reactor.set_mode(self.node(), mode),
@@ -224,7 +194,7 @@ impl<K: Kind> Source<K> {
         self.header().priority.get()
     }
 
-    /// Changes the priority. A pending source keeps its seniority among its new equals.
+    /// Changes the priority. A pending source stays ahead of new equals that became pending later.
     ///
     /// # Errors
     ///
@@ -265,7 +235,7 @@ impl<K: Kind> Source<K> {
         if floating != header.floating.get() {
             let Loop(reactor) = self.event_loop()?;
             header.floating.set(floating);
-            header.anchor.set((!floating).then(|| Rc::clone(&reactor)));
+            self.node.strong_reactor.set((!floating).then(|| Rc::clone(&reactor)));
             self.leave_if_unreferenced();
         }
         Ok(())
@@ -275,6 +245,12 @@ impl<K: Kind> Source<K> {
     pub fn detach(self) {
         // A source that has left its loop has nothing to float on.
         let _ = self.set_floating(true);
+    }
+
+    /// For the C library: keeps the source's warnings off standard error. A logger still gets them.
+    #[doc(hidden)]
+    pub fn __set_quiet(&self) {
+        self.header().is_quiet.set(true);
     }
 
     /// A reference that does not keep the source, or through it the loop, alive.
@@ -292,7 +268,7 @@ impl<K: Kind> Source<K> {
     fn leave_if_unreferenced(&self) {
         let header = self.header();
         if header.handles.get() == 0
-            && let Some(reactor) = header.anchor.take()
+            && let Some(reactor) = self.node.strong_reactor.take()
         {
             reactor.detach(self.node());
         }
@@ -343,7 +319,8 @@ impl<K: Ordinary> Source<K> {
 
     fn replace_prepare(&self, mut callback: Option<Rc<RefCell<Callback>>>) -> io::Result<()> {
         let prepare = &self.header().extras().prepare;
-        self.open_reactor()?.relist(self.header(), || callback = prepare.replace(callback.take()));
+        let reactor = self.open_reactor()?;
+        reactor.scheduler.change(self.header(), || callback = prepare.replace(callback.take()));
         Ok(())
     }
 }
@@ -372,9 +349,3 @@ impl<K: Kind> PartialEq for Source<K> {
 }
 
 impl<K: Kind> Eq for Source<K> {}
-
-impl<K: Kind> fmt::Debug for Source<K> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.node().write_row(f)
-    }
-}

@@ -1,19 +1,19 @@
 //! Keep-alive pings to the service manager, for as long as the loop turns.
 
+use std::cell::RefCell;
 use std::io;
 use std::os::fd::OwnedFd;
 
 use rustix::io::Errno;
 use rustix::net::{SendFlags, SocketAddrUnix};
 
-use super::clock::uptime;
-use super::poller::Token;
-use super::reactor::Reactor;
-use super::timers::TimerFd;
-use super::{Clock, Loop, notify};
+use super::clock::{Clock, uptime};
+use super::notify;
+use super::poller::{Poller, Token};
+use super::timerfd::TimerFd;
 use crate::wheel::{NEVER, Window};
 
-pub(super) struct Watchdog {
+struct Pinger {
     period: u64,
     /// From this time on, any iteration pings.
     next_ping: u64,
@@ -23,7 +23,7 @@ pub(super) struct Watchdog {
     manager: Option<(OwnedFd, SocketAddrUnix)>,
 }
 
-impl Watchdog {
+impl Pinger {
     fn ping(&mut self, now: u64) {
         let sent = self.manager.as_ref().map(|(socket, address)| {
             rustix::net::sendto(socket, b"WATCHDOG=1", SendFlags::NOSIGNAL, address)
@@ -41,71 +41,65 @@ impl Watchdog {
     }
 }
 
-/// The period that the service manager asks of this process, in microseconds.
+/// The period that the service manager asks of this process, in microseconds. An infinite one,
+/// from `WatchdogSec=infinity`, asks for no pings.
 pub(crate) fn requested_period() -> io::Result<Option<u64>> {
-    let Some(period) = notify::number_in("WATCHDOG_USEC", 1..=NEVER - 1)? else { return Ok(None) };
+    let Some(period) = notify::number_in("WATCHDOG_USEC", 1..=NEVER)? else { return Ok(None) };
     let pid = notify::number_in("WATCHDOG_PID", 1..=i32::MAX as u64)?;
-    Ok(pid.is_none_or(|pid| pid == u64::from(std::process::id())).then_some(period))
+    let is_for_us = pid.is_none_or(|pid| pid == u64::from(std::process::id()));
+    Ok((is_for_us && period != NEVER).then_some(period))
 }
 
-impl Loop {
-    /// Starts or stops sending `WATCHDOG=1` to the service manager, and tells whether pings are
-    /// now being sent. They are only if `WATCHDOG_USEC` is set and `WATCHDOG_PID` names no other
-    /// process. No priority can starve them, but they stop while a callback blocks the thread.
-    ///
-    /// # Errors
-    ///
-    /// `EINVAL` if either variable is not a positive number. `EMFILE` for lack of descriptors.
-    #[doc(alias = "sd_event_set_watchdog")]
-    pub fn set_watchdog(&self, on: bool) -> io::Result<bool> {
-        let reactor = &self.0;
-        reactor.check_process()?;
-        if !on {
-            if let Some(watchdog) = reactor.watchdog.take() {
-                watchdog.timer.close(reactor);
-            }
-        } else if !self.has_watchdog()
-            && let Some(period) = requested_period().map_err(|_| Errno::INVAL)?
-        {
-            let address = notify::address().unwrap_or_else(|error| {
-                log::warn!("the watchdog has nobody to ping: {error}");
-                None
-            });
-            let manager = address.map(|address| notify::socket().map(|fd| (fd, address)));
-            let mut watchdog = Watchdog {
-                period,
-                next_ping: 0,
-                unarmed_until: None,
-                manager: manager.transpose()?,
-                timer: TimerFd::new(reactor, Clock::Monotonic, Token::Nudge)?,
-            };
-            watchdog.ping(uptime());
-            reactor.watchdog.replace(Some(watchdog));
-            reactor.interrupted.set(true);
-        }
-        Ok(self.has_watchdog())
-    }
+#[derive(Default)]
+pub(super) struct Watchdog(RefCell<Option<Pinger>>);
 
-    /// Whether the loop pings the service manager.
-    #[doc(alias = "sd_event_get_watchdog")]
-    pub fn has_watchdog(&self) -> bool {
-        self.0.watchdog.borrow().is_some()
-    }
-}
-
-impl Reactor {
+impl Watchdog {
     #[inline]
-    pub(super) fn feed_watchdog(&self, now: impl FnOnce() -> u64) {
-        if let Some(watchdog) = &mut *self.watchdog.borrow_mut() {
+    pub(super) fn is_on(&self) -> bool {
+        self.0.borrow().is_some()
+    }
+
+    /// Sends the first ping, if the manager asks for any. `on_bad_address` hears if they go nowhere.
+    pub(super) fn start(
+        &self,
+        poller: &Poller,
+        on_bad_address: impl FnOnce(io::Error),
+    ) -> io::Result<()> {
+        let Some(period) = requested_period().map_err(|_| Errno::INVAL)? else { return Ok(()) };
+        let address = notify::address().map_err(on_bad_address).unwrap_or_default();
+        let manager = address.map(|address| notify::socket().map(|fd| (fd, address)));
+        let mut pinger = Pinger {
+            period,
+            next_ping: 0,
+            unarmed_until: None,
+            manager: manager.transpose()?,
+            timer: TimerFd::new(poller, Clock::Monotonic, Token::WakeUp)?,
+        };
+        pinger.ping(uptime());
+        self.0.replace(Some(pinger));
+        Ok(())
+    }
+
+    pub(super) fn stop(&self, poller: &Poller) {
+        if let Some(pinger) = self.0.take() {
+            pinger.timer.close(poller);
+        }
+    }
+
+    /// Pings if it is time to.
+    #[inline]
+    pub(super) fn feed(&self, now: impl FnOnce() -> u64) {
+        if let Some(pinger) = &mut *self.0.borrow_mut() {
             let now = now();
-            if now >= watchdog.next_ping {
-                watchdog.ping(now);
+            if now >= pinger.next_ping {
+                pinger.ping(now);
             }
         }
     }
 
+    /// How long the loop may sleep, if the kernel has refused to arm the timer.
     #[inline]
-    pub(super) fn watchdog_sleep_limit(&self) -> Option<u64> {
-        Some(self.watchdog.borrow().as_ref()?.unarmed_until?.saturating_sub(uptime()))
+    pub(super) fn sleep_limit(&self) -> Option<u64> {
+        Some(self.0.borrow().as_ref()?.unarmed_until?.saturating_sub(uptime()))
     }
 }

@@ -3,15 +3,15 @@
 //! A pidfd reports only an exit. For stops and continuations, `SIGCHLD` prompts a scan that asks
 //! about each child.
 
-use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, HashSet};
+use std::cell::Cell;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::rc::Rc;
 
 use rustix::io::Errno;
 
-use crate::event::node::{Behaviour, Class, Header};
+use crate::event::header::{Class, Header};
+use crate::event::node::Behaviour;
 use crate::event::poller::Token;
 use crate::event::reactor::Reactor;
 use crate::event::{ChildEvents, ChildInfo, Events, Loop, Mode, Ordinary, Source};
@@ -38,29 +38,6 @@ pub struct Child {
 
 impl Ordinary for Child {}
 
-#[derive(Default)]
-pub(in crate::event) struct Children {
-    pids: RefCell<HashSet<u32>>,
-    /// The slots of the active sources that need a scan, by serial.
-    scanned: RefCell<BTreeMap<u64, u32>>,
-    scan_due: Cell<bool>,
-}
-
-impl Children {
-    #[inline]
-    pub(in crate::event) fn is_scan_due(&self) -> bool {
-        self.scan_due.get()
-    }
-
-    pub(super) fn request_scan(&self) {
-        self.scan_due.set(self.needs_sigchld());
-    }
-
-    pub(super) fn needs_sigchld(&self) -> bool {
-        !self.scanned.borrow().is_empty()
-    }
-}
-
 impl Child {
     fn needs_scan(&self) -> bool {
         self.events.intersects(JOB_CONTROL)
@@ -81,21 +58,13 @@ impl Behaviour for Child {
     }
 
     fn sync(&self, reactor: &Reactor, header: &Header) -> io::Result<()> {
-        let children = &reactor.children;
-        match header.attached.get() {
-            true => children.pids.borrow_mut().insert(self.pid),
-            false => children.pids.borrow_mut().remove(&self.pid),
-        };
+        reactor.children.set_watched(self.pid, header.attached.get());
         if !self.needs_scan() {
             let events = if self.early.get() { Events::IN | Events::EDGE } else { Events::IN };
             let wanted = header.is_active().then_some(events);
-            return reactor.rewatch(header, self.pidfd.as_fd(), &self.watched, wanted);
+            return reactor.watch(header, self.pidfd.as_fd(), &self.watched, wanted);
         }
-        if !header.is_active() {
-            children.scanned.borrow_mut().remove(&header.serial);
-        } else if children.scanned.borrow_mut().insert(header.serial, header.id.slot).is_none() {
-            children.request_scan();
-        }
+        reactor.children.sync_scanned(header);
         reactor.sync_signalfds()
     }
 
@@ -131,51 +100,28 @@ impl Behaviour for Child {
         }
     }
 
-    fn release(&self) {
+    fn release(&self) -> io::Result<()> {
         if !self.kill_on_drop.get() || self.reaped.get() || !self.parent.is_current() {
-            return;
+            return Ok(());
         }
         let pidfd = self.pidfd.as_fd();
         let killed = match self.has_ended() {
             true => Ok(()),
             false => sys::send_signal(pidfd, Signal::KILL, None, 0),
         };
-        if let Err(error) = killed.and_then(|()| sys::wait(pidfd, libc::WEXITED)) {
-            log::debug!("cannot kill and reap child {}: {error}", self.pid);
-        }
-    }
-
-    fn mirror(&self, _: &Header, mirror: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {
-        if let Some(events) = self.watched.get() {
-            mirror(self.pidfd.as_fd(), Token::Nudge, events);
-        }
-    }
-}
-
-impl Reactor {
-    /// Scans if that is due, and tells whether it made a source pending.
-    #[inline]
-    pub(in crate::event) fn scan_children(&self, failure: &mut io::Result<()>) -> bool {
-        self.children.scan_due.take() && self.ask_about_children(failure)
-    }
-
-    #[inline(never)]
-    fn ask_about_children(&self, failure: &mut io::Result<()>) -> bool {
-        let nodes: Vec<_> =
-            self.children.scanned.borrow().values().map(|&slot| self.node(slot)).collect();
-        let mut found = false;
-        for node in nodes {
-            match node.kind.ready(self, &node.header, Events::IN) {
-                Ok(false) => {}
-                Ok(true) => {
-                    self.mark_pending(&node.header);
-                    found = true;
-                }
-                Err(error) if failure.is_ok() => *failure = Err(error),
-                Err(_) => {}
+        match killed.and_then(|()| sys::wait(pidfd, libc::WEXITED)) {
+            // Someone else has reaped it.
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ECHILD)) => {
+                Ok(())
             }
+            result => result.map(drop),
         }
-        found
+    }
+
+    fn with_descriptor(&self, _: &Header, visit: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {
+        if let Some(events) = self.watched.get() {
+            visit(self.pidfd.as_fd(), Token::WakeUp, events);
+        }
     }
 }
 
@@ -253,7 +199,7 @@ impl Loop {
     }
 
     fn check_unwatched(&self, pid: u32) -> io::Result<()> {
-        if self.0.children.pids.borrow().contains(&pid) { Err(Errno::BUSY.into()) } else { Ok(()) }
+        if self.0.children.is_watched(pid) { Err(Errno::BUSY.into()) } else { Ok(()) }
     }
 
     #[track_caller]
@@ -268,7 +214,7 @@ impl Loop {
             pid,
             pidfd,
             events,
-            parent: self.0.poller.owner,
+            parent: self.0.registry.poller.owner,
             watched: Cell::default(),
             early: Cell::default(),
             change: Cell::default(),

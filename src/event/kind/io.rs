@@ -7,7 +7,8 @@ use std::rc::Rc;
 
 use rustix::io::Errno;
 
-use crate::event::node::{Behaviour, Class, Header};
+use crate::event::header::{Class, Header};
+use crate::event::node::Behaviour;
 use crate::event::poller::{ONCE, Token};
 use crate::event::reactor::Reactor;
 use crate::event::{Events, Limitable, Loop, Mode, Ordinary, Source};
@@ -43,7 +44,7 @@ impl Behaviour for Io {
 
     fn sync(&self, reactor: &Reactor, header: &Header) -> io::Result<()> {
         let wanted = Self::wanted(header, self.events.get());
-        reactor.rewatch(header, self.fd().as_fd(), &self.watched, wanted)
+        reactor.watch(header, self.fd().as_fd(), &self.watched, wanted)
     }
 
     fn ready(&self, _: &Reactor, header: &Header, events: Events) -> io::Result<bool> {
@@ -51,9 +52,9 @@ impl Behaviour for Io {
         Ok(true)
     }
 
-    fn mirror(&self, _: &Header, mirror: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {
+    fn with_descriptor(&self, _: &Header, visit: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {
         if let Some(events) = self.watched.get() {
-            mirror(self.fd().as_fd(), Token::Nudge, events);
+            visit(self.fd().as_fd(), Token::WakeUp, events);
         }
     }
 }
@@ -148,8 +149,8 @@ impl Source<Io> {
         let old = io.fd();
         if fd.as_fd().as_raw_fd() != old.as_fd().as_raw_fd() {
             let watched = Cell::new(None);
-            reactor.rewatch(self.header(), fd.as_fd(), &watched, io.watched.get())?;
-            reactor.rewatch(self.header(), old.as_fd(), &io.watched, None)?;
+            reactor.watch(self.header(), fd.as_fd(), &watched, io.watched.get())?;
+            reactor.watch(self.header(), old.as_fd(), &io.watched, None)?;
             io.watched.set(watched.get());
         }
         io.fd.replace(Rc::new(fd));
@@ -175,13 +176,11 @@ impl Source<Io> {
         if events == io.events.get() && !events.contains(Events::EDGE) {
             return Ok(());
         }
-        if let Some(wanted) = Io::wanted(header, events) {
-            reactor.lookout.forget_if_it_covers(header.lookout_priority());
-            reactor.poller.modify(io.fd().as_fd(), header.token(), wanted)?;
-            io.watched.set(Some(wanted));
+        if let wanted @ Some(_) = Io::wanted(header, events) {
+            reactor.registry.update(header, io.fd().as_fd(), &io.watched, wanted)?;
         }
         io.events.set(events);
-        reactor.clear_pending(header);
+        reactor.scheduler.clear_pending(header);
         Ok(())
     }
 

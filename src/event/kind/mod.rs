@@ -1,14 +1,14 @@
 //! One module for each kind of source.
 
 pub(super) mod child;
-pub(crate) mod inotify;
+pub(super) mod inotify;
 pub(super) mod io;
 pub(super) mod plain;
 pub(crate) mod pressure;
 pub(crate) mod relay;
 pub(super) mod signal;
 pub(crate) mod tasks;
-pub(crate) mod time;
+pub(super) mod time;
 
 /// The kinds have nothing to show but their names: `Source`'s `Debug` tells the rest.
 macro_rules! debug_by_name {

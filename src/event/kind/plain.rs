@@ -2,7 +2,8 @@
 
 use std::io;
 
-use crate::event::node::{Behaviour, Class};
+use crate::event::header::Class;
+use crate::event::node::Behaviour;
 use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
 
 /// The kind of source that [`Loop::add_defer`] makes.

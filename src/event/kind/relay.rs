@@ -6,7 +6,8 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::{Arc, Weak};
 
-use crate::event::node::{Behaviour, Class, Header};
+use crate::event::header::{Class, Header};
+use crate::event::node::Behaviour;
 use crate::event::poller::{Poller, Token};
 use crate::event::reactor::Reactor;
 use crate::event::{Events, Loop, Mode, Source};
@@ -33,13 +34,17 @@ impl Behaviour for Relay {
     }
 
     fn ready(&self, reactor: &Reactor, _: &Header, events: Events) -> io::Result<bool> {
-        reactor.guard(|| self.listener.hear(events));
+        reactor.progress.catch_panic(|| self.listener.hear(events));
         Ok(false)
     }
 
-    fn mirror(&self, header: &Header, mirror: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {
+    fn with_descriptor(
+        &self,
+        header: &Header,
+        visit: &mut dyn FnMut(BorrowedFd<'_>, Token, Events),
+    ) {
         if let Some(events) = self.watched.get() {
-            self.listener.with_fd(&mut |fd| mirror(fd, header.token(), events));
+            self.listener.with_fd(&mut |fd| visit(fd, header.token(), events));
         }
     }
 }
@@ -66,14 +71,14 @@ impl Loop {
     ) -> io::Result<(Source<Relay>, Unwatch)> {
         let relay = Relay { listener, watched: Cell::default() };
         let source = self.add(relay, Class::Eager, Mode::On, |_| Ok(()))?;
-        Ok((source, Unwatch(Arc::downgrade(&self.0.poller))))
+        Ok((source, Unwatch(Arc::downgrade(&self.0.registry.poller))))
     }
 }
 
 impl Source<Relay> {
     pub(crate) fn watch(&self, fd: BorrowedFd<'_>, events: Events) -> io::Result<()> {
         let watched = &self.kind().watched;
-        self.reactor()?.rewatch(self.header(), fd, watched, Some(events | Events::EDGE))
+        self.reactor()?.watch(self.header(), fd, watched, Some(events | Events::EDGE))
     }
 
     pub(crate) fn abandon(self) {

@@ -1,19 +1,17 @@
-//! Sources for blocked signals, fed by one signalfd for each priority.
+//! Sources for blocked signals.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::cell::Cell;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::rc::Rc;
 
 use rustix::io::Errno;
-use slab::Slab;
 
-use crate::event::node::{Behaviour, Class, Header};
-use crate::event::poller::Token;
+use crate::event::header::{Class, Header};
+use crate::event::node::Behaviour;
 use crate::event::reactor::Reactor;
-use crate::event::{Limitable, Loop, Mode, Ordinary, Priority, Source};
-use crate::sys::signal::{self as sys, Signal as Number, SignalFd, SignalInfo, SignalSet};
+use crate::event::shared::signalfd::Receiver;
+use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
+use crate::sys::signal::{self as sys, Signal as Number, SignalInfo};
 
 /// The kind of source that [`Loop::add_signal`] makes.
 pub struct Signal {
@@ -26,125 +24,21 @@ pub struct Signal {
 impl Ordinary for Signal {}
 impl Limitable for Signal {}
 
-struct Receiver {
-    slot: u32,
-    delivery: Rc<Cell<Option<SignalInfo>>>,
-}
-
-struct Group {
-    priority: Priority,
-    signals: SignalSet,
-    fd: SignalFd,
-}
-
-#[derive(Default)]
-pub(in crate::event) struct SignalFds {
-    receivers: RefCell<BTreeMap<Number, Receiver>>,
-    groups: RefCell<Slab<Group>>,
-    /// The floating sources of `set_signal_exit`.
-    exit_sources: RefCell<Vec<Source<Signal>>>,
-}
-
-impl SignalFds {
-    pub(in crate::event) fn mirror(&self, mirror: &mut dyn FnMut(BorrowedFd<'_>)) {
-        self.groups.borrow().iter().for_each(|(_, group)| mirror(group.fd.as_fd()));
-    }
-}
-
 impl Behaviour for Signal {
     fn name(&self) -> &'static str {
         "signal"
     }
 
     fn sync(&self, reactor: &Reactor, header: &Header) -> io::Result<()> {
-        let receivers = &reactor.signals.receivers;
-        if header.attached.get() {
-            let receiver = Receiver { slot: header.id.slot, delivery: Rc::clone(&self.delivery) };
-            receivers.borrow_mut().insert(self.number, receiver);
-        } else {
-            receivers.borrow_mut().remove(&self.number);
-            self.release();
-        }
-        reactor.sync_signalfds()
+        let receiver = Receiver { slot: header.id.slot, delivery: Rc::clone(&self.delivery) };
+        reactor.signalfds.set_receiver(self.number, header.attached.get().then_some(receiver));
+        let released = if header.attached.get() { Ok(()) } else { self.release() };
+        reactor.sync_signalfds().and(released)
     }
 
-    fn release(&self) {
-        if self.blocked_here.take()
-            && let Err(error) = sys::set_blocked(self.number, false)
-        {
-            log::warn!("cannot unblock {}: {error}", self.number);
-        }
-    }
-}
-
-impl Reactor {
-    /// Gives each priority a signalfd for exactly the signals that are wanted at it.
-    pub(super) fn sync_signalfds(&self) -> io::Result<()> {
-        let mut wanted = BTreeMap::<Priority, SignalSet>::new();
-        let mut child_priority = Priority::NORMAL;
-        for (&number, receiver) in &*self.signals.receivers.borrow() {
-            let header = &self.node(receiver.slot).header;
-            if header.is_active() {
-                wanted.entry(header.priority.get()).or_default().insert(number);
-            }
-            if number == Number::CHLD {
-                child_priority = header.priority.get();
-            }
-        }
-        if self.children.needs_sigchld() {
-            wanted.entry(child_priority).or_default().insert(Number::CHLD);
-        }
-
-        let mut groups = self.signals.groups.borrow_mut();
-        for (&priority, &signals) in &wanted {
-            match groups.iter_mut().find(|(_, group)| group.priority == priority) {
-                Some((_, group)) if group.signals == signals => {}
-                Some((_, group)) => {
-                    group.fd.set_signals(signals)?;
-                    group.signals = signals;
-                }
-                None => {
-                    let fd = SignalFd::new(signals)?;
-                    self.watch_shared(fd.as_fd(), Token::SignalFd(groups.vacant_key() as u32))?;
-                    groups.insert(Group { priority, signals, fd });
-                }
-            }
-        }
-        groups.retain(|_, group| {
-            let keep = wanted.contains_key(&group.priority);
-            if !keep {
-                self.unwatch_shared(group.fd.as_fd());
-            }
-            keep
-        });
-        Ok(())
-    }
-
-    /// Takes one signal, unless the last one taken from this signalfd still waits.
-    pub(in crate::event) fn read_signalfd(&self, key: u32) -> io::Result<()> {
-        let (groups, receivers) = (self.signals.groups.borrow(), self.signals.receivers.borrow());
-        let Some(group) = groups.get(key as usize) else { return Ok(()) };
-        if group.signals.contains(Number::CHLD) {
-            self.children.request_scan();
-        }
-        let active = |number| {
-            let receiver = receivers.get(&number)?;
-            let node = self.node(receiver.slot);
-            node.header.is_active().then_some((node, receiver))
-        };
-        if group.signals.iter().filter_map(active).any(|(node, _)| node.header.pending.get()) {
-            return Ok(());
-        }
-        while let Some(info) = group.fd.read()? {
-            // Children keep SIGCHLD in the set while its own source is off or limited.
-            if let Some(receiver) = receivers.get(&info.signal()) {
-                let header = &self.node(receiver.slot).header;
-                if header.is_enabled() && !header.pending.get() {
-                    receiver.delivery.set(Some(info));
-                    self.mark_pending(header);
-                    break;
-                }
-            }
+    fn release(&self) -> io::Result<()> {
+        if self.blocked_here.take() {
+            sys::set_blocked(self.number, false)?;
         }
         Ok(())
     }
@@ -194,7 +88,7 @@ impl Loop {
         mut callback: impl FnMut(&Source<Signal>, &SignalInfo) -> io::Result<()> + 'static,
     ) -> io::Result<Source<Signal>> {
         self.0.check_open()?;
-        let taken = self.0.signals.receivers.borrow().contains_key(&number);
+        let taken = self.0.signalfds.has_receiver(number);
         if taken || !(block || sys::is_blocked(number)?) {
             return Err(Errno::BUSY.into());
         }
@@ -216,14 +110,22 @@ impl Loop {
     #[doc(alias = "sd_event_set_signal_exit")]
     pub fn set_signal_exit(&self, on: bool) -> io::Result<bool> {
         self.0.check_open()?;
-        let exit_sources = &self.0.signals.exit_sources;
-        if on != exit_sources.borrow().is_empty() {
+        let exit_sources = &self.0.signalfds.exit_sources;
+        if on == exit_sources.get().is_some() {
             return Ok(false);
         }
+        if let Some(ids) = exit_sources.take() {
+            let nodes = ids.into_iter().filter_map(|id| self.0.sources.find(id));
+            nodes.for_each(|node| self.0.detach(&node));
+            return Ok(true);
+        }
         let add = |signal| self.block_and_add_signal(signal, |it, _| it.event_loop()?.exit(0));
-        let sources = if on { vec![add(Number::INT)?, add(Number::TERM)?] } else { Vec::new() };
-        sources.iter().try_for_each(|source| source.set_floating(true))?;
-        exit_sources.replace(sources).iter().try_for_each(|source| source.set_floating(false))?;
+        exit_sources.set(Some([add(Number::INT)?, add(Number::TERM)?].map(|source| {
+            let id = source.header().id;
+            source.header().is_quiet.set(self.0.usage.is_quiet.get());
+            source.detach();
+            id
+        })));
         Ok(true)
     }
 }

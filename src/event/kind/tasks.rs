@@ -3,8 +3,9 @@
 use std::io;
 
 use crate::event::clock::is_paused;
-use crate::event::node::{Behaviour, Class};
-use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
+use crate::event::header::{Class, Headers};
+use crate::event::node::Behaviour;
+use crate::event::{Limitable, Loop, Mode, Ordinary, Priority, Source};
 use crate::fairness::Turn;
 
 pub(crate) struct Tasks(());
@@ -32,7 +33,7 @@ impl Loop {
 
     #[inline]
     pub(crate) fn trigger(&self, source: &Source<Tasks>) {
-        self.0.mark_pending(source.header());
+        self.0.scheduler.mark_pending(source.header());
     }
 
     /// What decides the slice of the run queue that is being dispatched.
@@ -40,8 +41,8 @@ impl Loop {
     pub(crate) fn turn(&self) -> Turn {
         let reactor = &*self.0;
         Turn {
-            polled_at: reactor.last_look.uptime.get(),
-            is_outranked: reactor.most_urgent.get() < reactor.running.get(),
+            polled_at: reactor.last_poll.uptime(),
+            is_outranked: reactor.scheduler.is_running_outranked(),
             has_watchdog: self.has_watchdog(),
             is_paused: is_paused(),
         }
@@ -50,16 +51,23 @@ impl Loop {
     /// Whether something has happened that the run queue must stop for.
     #[inline]
     pub(crate) fn is_interrupted(&self) -> bool {
-        self.0.interrupted.get()
+        self.0.scheduler.is_interrupted()
     }
 
     /// Makes the loop poll the kernel before it dispatches again.
     pub(crate) fn require_poll(&self) {
-        self.0.last_look.outdate();
+        self.0.last_poll.outdate();
+    }
+
+    /// The priority of the most urgent pending source.
+    #[inline]
+    pub(crate) fn next_priority(&self) -> Option<Priority> {
+        let slot = self.0.scheduler.first_pending()?;
+        Some(self.0.sources.header(slot).priority.get())
     }
 
     /// Ends the current slice.
     pub(crate) fn interrupt(&self) {
-        self.0.interrupted.set(true);
+        self.0.scheduler.interrupt();
     }
 }

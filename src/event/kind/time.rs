@@ -5,7 +5,8 @@ use std::io;
 use std::time::Duration;
 
 use crate::event::clock::{duration, micros_up};
-use crate::event::node::{Behaviour, Class, Header};
+use crate::event::header::{Class, Header};
+use crate::event::node::Behaviour;
 use crate::event::reactor::Reactor;
 use crate::event::timers::Due;
 use crate::event::{Clock, Limitable, Loop, Mode, Ordinary, Source};
@@ -29,7 +30,7 @@ fn accuracy_micros(accuracy: Duration) -> u64 {
 impl Time {
     #[inline(never)]
     fn start_over(&self, reactor: &Reactor, header: &Header) {
-        reactor.clear_pending(header);
+        reactor.scheduler.clear_pending(header);
         self.rearm(reactor, header);
     }
 
@@ -92,7 +93,7 @@ impl Loop {
         mut callback: impl FnMut(&Source<Time>, Duration) -> io::Result<()> + 'static,
     ) -> io::Result<Source<Time>> {
         self.0.check_open()?;
-        self.0.open_clock(clock)?;
+        self.0.timers.open(clock)?;
         let time = Time {
             clock,
             deadline: Cell::new(micros_up(deadline)),
@@ -177,6 +178,7 @@ impl Source<Time> {
         let reactor = self.open_reactor()?;
         let (header, time) = (self.header(), self.kind());
         field.set(micros);
+        reactor.scheduler.wake_sleeper();
         match time.timer.get() {
             // Kept short, so that the processor can overlap the cache misses of several moves.
             Some(timer) if header.is_active() && !header.pending.get() => {

@@ -7,10 +7,12 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
+use log::Level;
 pub(crate) use subscription::Subscription;
 pub use subscription::{Resource, Stall};
 
-use crate::event::node::{AnyNode, Behaviour, Class, Header};
+use crate::event::header::{Class, Header};
+use crate::event::node::{AnyNode, Behaviour};
 use crate::event::poller::Token;
 use crate::event::reactor::Reactor;
 use crate::event::{Events, Limitable, Loop, Mode, Ordinary, Source};
@@ -38,17 +40,20 @@ impl Behaviour for Pressure {
     fn sync(&self, reactor: &Reactor, header: &Header) -> io::Result<()> {
         let subscription = self.subscription.borrow();
         if header.is_active() && !subscription.is_sent() {
-            reactor.ask_before_wait(header);
+            reactor.scheduler.ask_before_wait(header);
         }
         let wanted = subscription.interest().filter(|_| header.is_active());
-        reactor.rewatch(header, subscription.as_fd(), &self.watched, wanted)
+        reactor.watch(header, subscription.as_fd(), &self.watched, wanted)
     }
 
     fn before_wait(&self, reactor: &Reactor, node: &AnyNode) {
         if node.header.is_active() {
             let sent = self.subscription.borrow_mut().send();
             if let Err(error) = sent.and_then(|()| self.sync(reactor, &node.header)) {
-                log::warn!("{node} cannot subscribe and is turned off: {error}");
+                node.report(
+                    Level::Warn,
+                    format_args!("cannot subscribe and is turned off: {error}"),
+                );
                 reactor.turn_off(node);
             }
         }
@@ -60,10 +65,14 @@ impl Behaviour for Pressure {
         Ok(self.ready.get() != Events::empty())
     }
 
-    /// Polling a pressure file uses up its event, so the lookout must pass it on.
-    fn mirror(&self, header: &Header, mirror: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {
+    /// Polling a pressure file uses up its event, so the urgent poller must pass it on.
+    fn with_descriptor(
+        &self,
+        header: &Header,
+        visit: &mut dyn FnMut(BorrowedFd<'_>, Token, Events),
+    ) {
         if let Some(events) = self.watched.get() {
-            mirror(self.subscription.borrow().as_fd(), header.token(), events);
+            visit(self.subscription.borrow().as_fd(), header.token(), events);
         }
     }
 }

@@ -1,88 +1,28 @@
 //! Sources that watch a file or a directory.
 
-mod group;
-
 use std::cell::{Cell, RefCell};
-use std::ffi::{OsStr, OsString};
 use std::io;
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::rc::Rc;
 
-pub(in crate::event) use group::Inotifies;
-use group::{Holding, Member, Seat};
-use rustix::fs::{OFlags, inotify};
+use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use crate::event::node::{AnyNode, Behaviour, Class, Header};
+use crate::event::header::{Class, Header};
+use crate::event::node::{AnyNode, Behaviour};
 use crate::event::reactor::Reactor;
-use crate::event::{FileEvents, Limitable, Loop, Mode, Ordinary, Source};
-
-/// A change to a watched file, or to an entry of a watched directory.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct FileEvent {
-    watch: i32,
-    events: FileEvents,
-    cookie: u32,
-    name: Option<OsString>,
-}
-
-impl FileEvent {
-    /// What happened.
-    pub fn events(&self) -> FileEvents {
-        self.events
-    }
-
-    /// The directory entry that it happened to, or `None` for the watched file itself.
-    pub fn name(&self) -> Option<&OsStr> {
-        self.name.as_deref()
-    }
-
-    /// The number that the two halves of a rename share. Zero for other events.
-    pub fn cookie(&self) -> u32 {
-        self.cookie
-    }
-
-    /// The kernel's watch descriptor, or -1 for an overflow.
-    pub fn watch_descriptor(&self) -> i32 {
-        self.watch
-    }
-
-    /// Reads from an inotify descriptor once.
-    pub(crate) fn read(
-        fd: BorrowedFd<'_>,
-        buffer: &mut [MaybeUninit<u8>],
-        into: &mut impl Extend<Self>,
-    ) -> io::Result<()> {
-        let mut reader = inotify::Reader::new(fd, buffer);
-        loop {
-            let event = match reader.next() {
-                Err(Errno::INTR) => continue,
-                event => event?,
-            };
-            into.extend([Self {
-                watch: event.wd(),
-                events: FileEvents::from_bits(event.events().bits()),
-                cookie: event.cookie(),
-                name: event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()).to_owned()),
-            }]);
-            if reader.is_buffer_empty() {
-                return Ok(());
-            }
-        }
-    }
-}
+use crate::event::shared::inotify::{Holding, Member, Registration};
+use crate::event::{FileEvent, FileEvents, Limitable, Loop, Mode, Ordinary, Source};
 
 /// The kind of source that [`Loop::add_inotify`] makes.
 pub struct Inotify {
     events: FileEvents,
-    path: PathBuf,
+    path: Rc<Path>,
     /// Pins the inode until the next `prepare`, so that the watch can move to another priority.
     /// Holding it for longer would keep the kernel from reporting its deletion.
     inode: RefCell<Option<OwnedFd>>,
-    seat: Cell<Option<Seat>>,
+    registration: Cell<Option<Registration>>,
     holding: Cell<Holding>,
     offered: Rc<Cell<Option<Rc<FileEvent>>>>,
 }
@@ -97,13 +37,15 @@ fn proc_path(fd: BorrowedFd<'_>) -> String {
 impl Inotify {
     fn hold(&self, reactor: &Reactor, holding: Holding) -> io::Result<()> {
         let before = self.holding.replace(holding);
-        self.seat.get().map_or(Ok(()), |seat| reactor.change_holding(seat, before, holding))
+        self.registration.get().map_or(Ok(()), |registration| {
+            reactor.inotify_fds.change_holding(&reactor.registry, registration, before, holding)
+        })
     }
 
-    fn move_to(&self, reactor: &Reactor, header: &Header, seat: Option<Seat>) -> io::Result<()> {
+    fn move_to(&self, reactor: &Reactor, registration: Option<Registration>) -> io::Result<()> {
         let released = self.hold(reactor, Holding::Nothing);
-        if let Some(old) = self.seat.replace(seat) {
-            reactor.leave_watch(old, header.id.slot);
+        if let Some(old) = self.registration.replace(registration) {
+            reactor.inotify_fds.leave(&reactor.registry, old);
         }
         released
     }
@@ -116,15 +58,25 @@ impl Behaviour for Inotify {
 
     fn sync(&self, reactor: &Reactor, header: &Header) -> io::Result<()> {
         if !header.attached.get() {
-            return self.move_to(reactor, header, None);
+            return self.move_to(reactor, None);
         }
         let priority = header.priority.get();
-        if self.seat.get().is_none_or(|seat| seat.priority != priority) {
+        if self.registration.get().is_none_or(|registration| registration.priority != priority) {
             let path = self.inode.borrow().as_ref().map(|inode| proc_path(inode.as_fd()));
             let offered = Rc::clone(&self.offered);
-            let member = Member { slot: header.id.slot, events: self.events, offered };
-            let seat = reactor.join_watch(priority, &path.ok_or(Errno::OPNOTSUPP)?, member)?;
-            self.move_to(reactor, header, Some(seat))?;
+            let member = Member {
+                slot: header.id.slot,
+                events: self.events,
+                path: Rc::clone(&self.path),
+                offered,
+            };
+            let registration = reactor.inotify_fds.join(
+                &reactor.registry,
+                priority,
+                &path.ok_or(Errno::OPNOTSUPP)?,
+                member,
+            )?;
+            self.move_to(reactor, Some(registration))?;
         }
         self.hold(
             reactor,
@@ -208,9 +160,9 @@ impl Loop {
         })?;
         let inotify = Inotify {
             events,
-            path,
+            path: path.into(),
             inode: RefCell::new(Some(inode)),
-            seat: Cell::default(),
+            registration: Cell::default(),
             holding: Cell::new(Holding::Nothing),
             offered: Rc::default(),
         };
@@ -218,7 +170,7 @@ impl Loop {
         let source = self.add(inotify, Class::Event, mode, move |source| {
             source.kind().offered.take().map_or(Ok(()), |event| callback(source, &event))
         })?;
-        self.0.ask_before_wait(source.header());
+        self.0.scheduler.ask_before_wait(source.header());
         Ok(source)
     }
 }

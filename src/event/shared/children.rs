@@ -1,0 +1,55 @@
+//! The children that a loop watches, and which of them the next scan must ask about.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, HashSet};
+
+use crate::event::header::Header;
+
+#[derive(Default)]
+pub(in crate::event) struct Children {
+    pids: RefCell<HashSet<u32>>,
+    /// The slots of the active sources that need a scan, by serial.
+    scanned: RefCell<BTreeMap<u64, u32>>,
+    is_scan_due: Cell<bool>,
+}
+
+impl Children {
+    pub(in crate::event) fn is_watched(&self, pid: u32) -> bool {
+        self.pids.borrow().contains(&pid)
+    }
+
+    pub(in crate::event) fn set_watched(&self, pid: u32, is_watched: bool) {
+        match is_watched {
+            true => self.pids.borrow_mut().insert(pid),
+            false => self.pids.borrow_mut().remove(&pid),
+        };
+    }
+
+    /// Includes the source in scans for as long as it is active.
+    pub(in crate::event) fn sync_scanned(&self, header: &Header) {
+        if !header.is_active() {
+            self.scanned.borrow_mut().remove(&header.serial);
+        } else if self.scanned.borrow_mut().insert(header.serial, header.id.slot).is_none() {
+            self.request_scan();
+        }
+    }
+
+    pub(in crate::event) fn needs_sigchld(&self) -> bool {
+        !self.scanned.borrow().is_empty()
+    }
+
+    pub(in crate::event) fn request_scan(&self) {
+        self.is_scan_due.set(self.needs_sigchld());
+    }
+
+    #[inline]
+    pub(in crate::event) fn is_scan_due(&self) -> bool {
+        self.is_scan_due.get()
+    }
+
+    /// The slots of the sources to ask about.
+    pub(in crate::event) fn take_due(&self) -> Vec<u32> {
+        self.is_scan_due.set(false);
+        self.scanned.borrow().values().copied().collect()
+    }
+}

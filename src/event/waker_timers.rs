@@ -1,0 +1,67 @@
+//! Timers that wake a future, at a fraction of the cost of a source.
+
+use std::task::Waker;
+use std::{io, mem};
+
+use super::clock::Clock;
+use super::event_loop::Loop;
+use super::timers::Due;
+use crate::wheel::Key;
+
+impl Loop {
+    pub(crate) fn open_clock(&self, clock: Clock) -> io::Result<()> {
+        self.0.timers.open(clock)
+    }
+
+    #[inline]
+    pub(crate) fn add_alarm(
+        &self,
+        clock: Clock,
+        (deadline, accuracy): (u64, u64),
+        waker: Waker,
+    ) -> Key {
+        self.0.scheduler.wake_sleeper();
+        let mut wheel = self.0.timers.wheel(clock);
+        let key = wheel.insert(Due::Wake(waker));
+        wheel.arm(key, deadline, accuracy);
+        key
+    }
+
+    /// Gives `false` if the timer has fired.
+    pub(crate) fn move_alarm(
+        &self,
+        clock: Clock,
+        key: Key,
+        (deadline, accuracy): (u64, u64),
+    ) -> bool {
+        self.0.scheduler.wake_sleeper();
+        let mut wheel = self.0.timers.wheel(clock);
+        matches!(wheel.get_mut(key), Due::Wake(_)) && {
+            wheel.arm(key, deadline, accuracy);
+            true
+        }
+    }
+
+    /// Makes sure that the timer has this waker. Gives `false` if it has fired.
+    #[inline]
+    pub(crate) fn renew_alarm(&self, clock: Clock, key: Key, waker: &Waker) -> bool {
+        match self.0.timers.wheel(clock).get_mut(key) {
+            Due::Wake(known) if known.will_wake(waker) => return true,
+            Due::Wake(_) => {}
+            _ => return false,
+        }
+        let waker = Due::Wake(waker.clone());
+        let _dropped_after_the_borrow =
+            mem::replace(self.0.timers.wheel(clock).get_mut(key), waker);
+        true
+    }
+
+    /// Gives back the waker, unless the timer has fired.
+    #[inline]
+    pub(crate) fn remove_alarm(&self, clock: Clock, key: Key) -> Option<Waker> {
+        match self.0.timers.wheel(clock).remove(key) {
+            Due::Wake(waker) => Some(waker),
+            _ => None,
+        }
+    }
+}
