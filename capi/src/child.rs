@@ -10,7 +10,7 @@ use sdev::signal::Signal;
 
 use crate::abi::{Errno, LentFd, Out, Userdata};
 use crate::event_loop::LoopPtr;
-use crate::shell::{Owner, SourcePtr, add_source};
+use crate::wrapper::{Owner, SourcePtr, add_source};
 
 type Handler = extern "C" fn(SourcePtr, *const libc::siginfo_t, Userdata) -> c_int;
 
@@ -38,7 +38,7 @@ extern "C" fn sd_event_add_child(
         let pid = pid.try_into().map_err(|_| Errno::INVAL)?;
         let events = ChildEvents::from_bits(options.cast_unsigned());
         let add = |owner| event_loop.add_child(pid, events, callback(owner, handler));
-        add_source(ret, userdata, add, |shell, _| shell.owns_fd.set(true))
+        add_source(ret, userdata, add, |wrapper, _| wrapper.owns_fd.set(true))
     })
 }
 
@@ -55,7 +55,7 @@ extern "C" fn sd_event_add_child_pidfd(
         let lent = LentFd::new(pidfd)?;
         let events = ChildEvents::from_bits(options.cast_unsigned());
         let add = |owner| event_loop.add_child_pidfd(lent, events, callback(owner, handler));
-        add_source(ret, userdata, add, |shell, _| shell.fd.set(pidfd))
+        add_source(ret, userdata, add, |wrapper, _| wrapper.fd.set(pidfd))
     })
 }
 
@@ -66,24 +66,24 @@ extern "C" fn sd_event_source_get_child_pid(source: SourcePtr, ret: Out<pid_t>) 
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_get_child_pidfd(source: SourcePtr) -> c_int {
-    source.of::<Child, _>(|shell, it| {
+    source.of::<Child, _>(|wrapper, it| {
         // The Rust source always closes a pidfd that it opened, so C gets one that it may keep.
-        if shell.fd.get() < 0 {
-            shell.fd.set(it.pidfd().try_clone_to_owned()?.into_raw_fd());
+        if wrapper.fd.get() < 0 {
+            wrapper.fd.set(it.pidfd().try_clone_to_owned()?.into_raw_fd());
         }
-        Ok(shell.fd.get())
+        Ok(wrapper.fd.get())
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_get_child_pidfd_own(source: SourcePtr) -> c_int {
-    source.of::<Child, _>(|shell, _| Ok(shell.owns_fd.get()))
+    source.of::<Child, _>(|wrapper, _| Ok(wrapper.owns_fd.get()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_set_child_pidfd_own(source: SourcePtr, own: c_int) -> c_int {
-    source.of::<Child, _>(|shell, _| {
-        shell.owns_fd.set(own != 0);
+    source.of::<Child, _>(|wrapper, _| {
+        wrapper.owns_fd.set(own != 0);
         Ok(())
     })
 }

@@ -72,7 +72,7 @@ fn timeout(micros: u64) -> Option<Duration> {
 extern "C" fn sd_event_new(ret: Out<LoopPtr>) -> c_int {
     status(|| {
         ret.require()?;
-        ret.put(LoopPtr(Loop::new()?.into_raw()));
+        ret.put(LoopPtr(Loop::new().inspect(Loop::__set_quiet)?.into_raw()));
         Ok(())
     })
 }
@@ -84,7 +84,11 @@ extern "C" fn sd_event_default(ret: Out<LoopPtr>) -> c_int {
         if ret.is_null() {
             return Ok(existed);
         }
-        ret.put(LoopPtr(Loop::thread_default()?.into_raw()));
+        let event_loop = Loop::thread_default()?;
+        if !existed {
+            event_loop.__set_quiet();
+        }
+        ret.put(LoopPtr(event_loop.into_raw()));
         Ok(!existed)
     })
 }

@@ -9,7 +9,7 @@ use sdev::event::{FileEvent, FileEvents, Inotify, Source};
 
 use crate::abi::{Errno, LentFd, Out, Text, Userdata};
 use crate::event_loop::LoopPtr;
-use crate::shell::{Owner, SourcePtr, add_source};
+use crate::wrapper::{Owner, SourcePtr, add_source};
 
 type Handler = extern "C" fn(SourcePtr, *const RawEvent, Userdata) -> c_int;
 
@@ -60,7 +60,7 @@ extern "C" fn sd_event_add_inotify(
         let path = path.get().ok_or(Errno::INVAL)?;
         let (file, events) = (OsStr::from_bytes(path.to_bytes()), FileEvents::from_bits(mask));
         let add = |owner| event_loop.add_inotify(file, events, callback(owner, handler));
-        add_source(ret, userdata, add, |shell, _| _ = shell.describe(Some(path.to_owned())))
+        add_source(ret, userdata, add, |wrapper, _| _ = wrapper.describe(Some(path.to_owned())))
     })
 }
 
@@ -90,10 +90,10 @@ extern "C" fn sd_event_source_get_inotify_path(
     source: SourcePtr,
     ret: Out<*const c_char>,
 ) -> c_int {
-    source.of::<Inotify, _>(|shell, it| {
+    source.of::<Inotify, _>(|wrapper, it| {
         ret.require()?;
         let path = || CString::new(it.path().as_os_str().as_bytes()).unwrap_or_default();
-        ret.put(shell.inotify_path.get_or_init(path).as_ptr());
+        ret.put(wrapper.inotify_path.get_or_init(path).as_ptr());
         Ok(())
     })
 }

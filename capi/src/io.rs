@@ -7,7 +7,7 @@ use sdev::event::{Events, Io, Source};
 
 use crate::abi::{Errno, LentFd, Out, Userdata, status};
 use crate::event_loop::LoopPtr;
-use crate::shell::{Owner, SourcePtr, add_source};
+use crate::wrapper::{Owner, SourcePtr, add_source};
 
 type Handler = extern "C" fn(SourcePtr, RawFd, u32, Userdata) -> c_int;
 
@@ -25,27 +25,27 @@ extern "C" fn sd_event_add_io(
         let add = |owner: Owner| {
             event_loop.add_io(lent, Events::from_bits(events), move |source, ready| {
                 owner.call(source, handler, |handler, source, userdata| {
-                    handler(source, owner.shell().fd.get(), ready.bits(), userdata)
+                    handler(source, owner.wrapper().fd.get(), ready.bits(), userdata)
                 })
             })
         };
-        add_source(ret, userdata, add, |shell, _| shell.fd.set(fd))
+        add_source(ret, userdata, add, |wrapper, _| wrapper.fd.set(fd))
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_get_io_fd(source: SourcePtr) -> c_int {
-    source.of::<Io, _>(|shell, _| Ok(shell.fd.get()))
+    source.of::<Io, _>(|wrapper, _| Ok(wrapper.fd.get()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_set_io_fd(source: SourcePtr, fd: RawFd) -> c_int {
     status(|| {
         let lent = if source.is_null() { Err(Errno::INVAL) } else { LentFd::new(fd) }?;
-        Ok(source.of::<Io, _>(|shell, it| {
-            if fd != shell.fd.get() {
+        Ok(source.of::<Io, _>(|wrapper, it| {
+            if fd != wrapper.fd.get() {
                 it.set_fd(lent)?;
-                shell.replace_fd(fd);
+                wrapper.replace_fd(fd);
             }
             Ok(())
         }))
@@ -54,13 +54,13 @@ extern "C" fn sd_event_source_set_io_fd(source: SourcePtr, fd: RawFd) -> c_int {
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_get_io_fd_own(source: SourcePtr) -> c_int {
-    source.of::<Io, _>(|shell, _| Ok(shell.owns_fd.get()))
+    source.of::<Io, _>(|wrapper, _| Ok(wrapper.owns_fd.get()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_set_io_fd_own(source: SourcePtr, own: c_int) -> c_int {
-    source.of::<Io, _>(|shell, _| {
-        shell.owns_fd.set(own != 0);
+    source.of::<Io, _>(|wrapper, _| {
+        wrapper.owns_fd.set(own != 0);
         Ok(())
     })
 }

@@ -16,7 +16,7 @@
 //! ```
 
 // The exported functions are safe Rust. What C promises about a pointer is the invariant of its type
-// in `abi`, `event_loop::LoopPtr` or `shell::SourcePtr`, which no Rust code outside can construct.
+// in `abi`, `event_loop::LoopPtr` or `wrapper::SourcePtr`, which no Rust code outside can construct.
 
 mod abi;
 mod child;
@@ -27,7 +27,7 @@ mod io;
 mod limit;
 mod plain;
 mod pressure;
-mod shell;
 mod signal;
 mod source;
 mod time;
+mod wrapper;

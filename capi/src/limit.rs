@@ -6,7 +6,7 @@ use sdev::event::RateLimit;
 
 use crate::abi::{Errno, Out, duration, micros, status};
 use crate::handle::typed;
-use crate::shell::{Handler, SourcePtr};
+use crate::wrapper::{Handler, SourcePtr};
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_get_ratelimit(

@@ -7,7 +7,7 @@ use sdev::event::{Kind, Source};
 
 use crate::abi::{Errno, Out, Userdata};
 use crate::event_loop::LoopPtr;
-use crate::shell::{Handler, Owner, SourcePtr, add_source};
+use crate::wrapper::{Handler, Owner, SourcePtr, add_source};
 
 pub(crate) fn callback<K: Kind>(
     owner: Owner,

@@ -7,7 +7,7 @@ use sdev::event::{Pressure, Resource, Source, Stall};
 use crate::abi::{Errno, Out, Result, Text, Userdata, duration};
 use crate::event_loop::LoopPtr;
 use crate::plain::callback;
-use crate::shell::{Handler, SourcePtr, add_source};
+use crate::wrapper::{Handler, SourcePtr, add_source};
 
 extern "C" fn trim(_: SourcePtr, _: Userdata) -> c_int {
     #[cfg(target_env = "gnu")]

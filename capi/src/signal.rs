@@ -7,7 +7,7 @@ use sdev::signal::{self, SignalInfo};
 
 use crate::abi::{Errno, Out, Userdata};
 use crate::event_loop::{LoopPtr, check_open};
-use crate::shell::{Owner, SourcePtr, add_source};
+use crate::wrapper::{Owner, SourcePtr, add_source};
 
 type Handler = extern "C" fn(SourcePtr, *const libc::signalfd_siginfo, Userdata) -> c_int;
 
@@ -35,8 +35,8 @@ extern "C" fn sd_event_add_signal(
                 _ => event_loop.block_and_add_signal(signal, callback),
             }
         };
-        add_source(ret, userdata, add, |shell, source| {
-            shell.describe(source.description().and_then(|name| CString::new(name).ok()));
+        add_source(ret, userdata, add, |wrapper, source| {
+            wrapper.describe(source.description().and_then(|name| CString::new(name).ok()));
         })
     })
 }

@@ -9,7 +9,7 @@ use sdev::event::Mode;
 use crate::abi::{Errno, Out, Text, Userdata, status};
 use crate::event_loop::{LoopPtr, check_open};
 use crate::handle::typed;
-use crate::shell::{Destroy, Handler, SourcePtr};
+use crate::wrapper::{Destroy, Handler, SourcePtr};
 
 const OFF: c_int = 0;
 const ON: c_int = 1;
@@ -23,12 +23,12 @@ extern "C" fn sd_event_source_get_event(source: SourcePtr) -> LoopPtr {
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_get_userdata(source: SourcePtr) -> Userdata {
-    source.get(|shell, _| Ok(shell.userdata.get())).unwrap_or(ptr::null_mut())
+    source.get(|wrapper, _| Ok(wrapper.userdata.get())).unwrap_or(ptr::null_mut())
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_set_userdata(source: SourcePtr, userdata: Userdata) -> Userdata {
-    source.get(|shell, _| Ok(shell.userdata.replace(userdata))).unwrap_or(ptr::null_mut())
+    source.get(|wrapper, _| Ok(wrapper.userdata.replace(userdata))).unwrap_or(ptr::null_mut())
 }
 
 #[unsafe(no_mangle)]
@@ -36,9 +36,9 @@ extern "C" fn sd_event_source_get_destroy_callback(
     source: SourcePtr,
     ret: Out<Option<Destroy>>,
 ) -> c_int {
-    source.any(|shell, _| {
-        ret.put(shell.destroy.get());
-        Ok(shell.destroy.get().is_some())
+    source.any(|wrapper, _| {
+        ret.put(wrapper.destroy.get());
+        Ok(wrapper.destroy.get().is_some())
     })
 }
 
@@ -47,8 +47,8 @@ extern "C" fn sd_event_source_set_destroy_callback(
     source: SourcePtr,
     callback: Option<Destroy>,
 ) -> c_int {
-    source.any(|shell, _| {
-        shell.destroy.set(callback);
+    source.any(|wrapper, _| {
+        wrapper.destroy.set(callback);
         Ok(())
     })
 }
@@ -57,8 +57,8 @@ extern "C" fn sd_event_source_set_destroy_callback(
 extern "C" fn sd_event_source_get_description(source: SourcePtr, ret: Out<*const c_char>) -> c_int {
     status(|| {
         ret.require()?;
-        source.open(|shell, _| {
-            let text = shell.description.borrow().as_deref().map(CStr::as_ptr);
+        source.open(|wrapper, _| {
+            let text = wrapper.description.borrow().as_deref().map(CStr::as_ptr);
             text.map(|text| ret.put(text)).ok_or(Errno(libc::ENXIO))
         })
     })
@@ -66,12 +66,12 @@ extern "C" fn sd_event_source_get_description(source: SourcePtr, ret: Out<*const
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_set_description(source: SourcePtr, description: Text) -> c_int {
-    source.any(|shell, handle| {
+    source.any(|wrapper, handle| {
         // The text may lie in the old description, so it is copied before that is freed.
         let text = description.get().map(CStr::to_owned);
         let for_logs = text.as_deref().map(CStr::to_string_lossy);
         typed!(Kind, handle, it => it.set_description(for_logs.as_deref()))?;
-        Ok(shell.describe(text))
+        Ok(wrapper.describe(text))
     })
 }
 

@@ -8,7 +8,7 @@ use sdev::event::{Clock, Loop, Source, Time};
 
 use crate::abi::{Errno, NEVER, Out, Result, Userdata, duration, micros};
 use crate::event_loop::{LoopPtr, check_open};
-use crate::shell::{Owner, SourcePtr, add_source};
+use crate::wrapper::{Owner, SourcePtr, add_source};
 
 type Handler = extern "C" fn(SourcePtr, u64, Userdata) -> c_int;
 

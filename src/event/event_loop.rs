@@ -196,12 +196,14 @@ impl Loop {
     }
 
     /// Starts or stops sending `WATCHDOG=1` to the service manager, and tells whether pings are
-    /// now being sent. They are only if `WATCHDOG_USEC` is set and finite, and `WATCHDOG_PID` names
-    /// no other process. No priority can starve them, but they stop while a callback blocks the thread.
+    /// now being sent. They are only if `WATCHDOG_USEC` is set and `WATCHDOG_PID` names no other
+    /// process. No priority can starve them, but they stop while a callback blocks the thread.
     ///
     /// # Errors
     ///
-    /// `EINVAL` if either variable is not a positive number. `EMFILE` for lack of descriptors.
+    /// `EINVAL` if either variable is not a positive number, and as in sd-event for an infinite
+    /// period, which [`#[sdev::main]`](crate::main) takes to mean no pings. `EMFILE` for lack of
+    /// descriptors.
     #[doc(alias = "sd_event_set_watchdog")]
     pub fn set_watchdog(&self, on: bool) -> io::Result<bool> {
         let Reactor { watchdog, registry, scheduler, .. } = &*self.0;

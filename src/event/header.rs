@@ -48,7 +48,7 @@ pub(crate) enum Class {
     Tasks,
     /// The run queue of sdev's own tasks. It goes first once it is pending, but the loop does not
     /// poll the kernel more often on its account.
-    Chores,
+    Internal,
     /// Never queued: served as soon as the kernel reports it, so that nothing can starve it.
     Eager,
 }

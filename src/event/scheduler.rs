@@ -155,7 +155,7 @@ impl Scheduler {
     }
 
     fn count_priority(&self, header: &Header, is_present: bool) {
-        if matches!(header.class, Class::Exit | Class::Eager | Class::Chores) {
+        if matches!(header.class, Class::Exit | Class::Eager | Class::Internal) {
             return;
         }
         let mut priorities = self.counts.priorities.borrow_mut();
@@ -318,7 +318,7 @@ impl Scheduler {
 
 fn keeps_busy(header: &Header) -> bool {
     header.is_enabled()
-        && matches!(header.class, Class::Event | Class::Defer | Class::Tasks | Class::Chores)
+        && matches!(header.class, Class::Event | Class::Defer | Class::Tasks | Class::Internal)
 }
 
 fn prepare_key(header: &Header) -> Option<PrepareKey> {

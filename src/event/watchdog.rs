@@ -65,6 +65,8 @@ impl Watchdog {
         poller: &Poller,
         on_bad_address: impl FnOnce(io::Error),
     ) -> io::Result<()> {
+        // sd-event refuses an infinite period. The runtime does not come here with one.
+        notify::number_in("WATCHDOG_USEC", 1..=NEVER - 1).map_err(|_| Errno::INVAL)?;
         let Some(period) = requested_period().map_err(|_| Errno::INVAL)? else { return Ok(()) };
         let address = notify::address().map_err(on_bad_address).unwrap_or_default();
         let manager = address.map(|address| notify::socket().map(|fd| (fd, address)));

@@ -104,7 +104,7 @@ fn make_queue(
         source: OnceCell::new(),
         executor: Rc::clone(executor),
     });
-    let class = if members == Members::Internal { Class::Chores } else { Class::Tasks };
+    let class = if members == Members::Internal { Class::Internal } else { Class::Tasks };
     let (weak, guards) = (Rc::downgrade(&queue), (listing, KeepAlive::new(executor)));
     let source = executor.event_loop.add_tasks(class, move || {
         // The queue owns the source, and so these go when the queue does.

@@ -1,24 +1,25 @@
 //! One hierarchical wheel: keys ordered by time, with the exact earliest on demand.
 //!
-//! A *dial* has 64 slots and tells times apart by six of their bits. A slot holds a list of keys
-//! in the order they were set, or a finer dial. A classic wheel cascades a slot when the clock
-//! reaches it; this one *unfolds* a slot when asked for the earliest time, so it needs no
-//! current time and never asks for a wake-up. A key moves down at most eleven levels in its life.
+//! A *level* has 64 slots and tells times apart by six of their bits. A slot holds a list of keys
+//! in the order they were set, or a finer level. A classic wheel *cascades* a slot, which spreads its
+//! list over a finer level, when the clock reaches it. This one does so when asked for the earliest
+//! time, so it needs no current time and never asks for a wake-up. A key moves down at most eleven
+//! times in its life.
 
 use slab::Slab;
 
 const BITS: u32 = 6;
 const SLOTS: usize = 1 << BITS;
-/// The longest list that is searched rather than unfolded.
+/// The longest list that is searched rather tha cascaded.
 const SEARCHED: usize = 8;
 
 /// Set in a link that points at a slot, as both ends of a list do.
 const IS_SLOT: u32 = 1 << 31;
 const UNLINKED: u32 = u32::MAX;
 
-/// A dial's number times 64, plus the position on that dial.
+/// A level's number times 64, plus the position on that level.
 type Slot = u32;
-/// Dial 0 is not a real dial: it lends this slot, the top of the hierarchy.
+/// Level 0 is not a real level: it lends this slot, the top of the hierarchy.
 const ROOT: Slot = 0;
 
 #[derive(Clone, Copy)]
@@ -28,23 +29,23 @@ struct Link {
     next: u32,
 }
 
-/// Meaningful only while the slot is occupied. In an unfolded slot `first` is the finer dial.
+/// Meaningful only while the slot is occupied. In a cascaded slot `first` is the finer level.
 #[derive(Clone, Copy, Default)]
 struct Ends {
     first: u32,
     last: u32,
 }
 
-struct Dial {
-    /// Any time on the dial. All of them agree with it above the dial's six bits.
+struct Level {
+    /// Any time on the level. All of them agree with it above the level's six bits.
     sample: u64,
     shift: u32,
     parent: Slot,
     occupied: u64,
-    unfolded: u64,
+    cascaded: u64,
 }
 
-impl Dial {
+impl Level {
     fn covers(&self, time: u64) -> bool {
         (time ^ self.sample) >> self.shift >> BITS == 0
     }
@@ -54,7 +55,7 @@ impl Dial {
     }
 }
 
-fn dial_of(slot: Slot) -> usize {
+fn level_of(slot: Slot) -> usize {
     slot as usize / SLOTS
 }
 
@@ -64,7 +65,7 @@ fn bit_of(slot: Slot) -> u64 {
 
 pub(super) struct Index {
     links: Vec<Link>,
-    dials: Slab<Dial>,
+    levels: Slab<Level>,
     slots: Vec<Ends>,
     /// The earliest key, or `UNLINKED` if that is not known.
     earliest: u32,
@@ -73,8 +74,8 @@ pub(super) struct Index {
 impl Index {
     pub(super) fn new() -> Self {
         let mut index =
-            Self { links: Vec::new(), dials: Slab::new(), slots: Vec::new(), earliest: UNLINKED };
-        index.add_dial(0, u64::MAX, ROOT);
+            Self { links: Vec::new(), levels: Slab::new(), slots: Vec::new(), earliest: UNLINKED };
+        index.add_level(0, u64::MAX, ROOT);
         index
     }
 
@@ -94,8 +95,8 @@ impl Index {
     }
 
     #[cfg(test)]
-    pub(super) fn dials_in_use(&self) -> usize {
-        self.dials.len() - 1
+    pub(super) fn levels_in_use(&self) -> usize {
+        self.levels.len() - 1
     }
 
     pub(super) fn contains(&self, key: u32) -> bool {
@@ -162,11 +163,11 @@ impl Index {
     #[inline]
     fn slot_for(&mut self, time: u64) -> Slot {
         let mut slot = ROOT;
-        while let Some(mut dial) = self.finer_dial(slot) {
-            if !self.dials[dial].covers(time) {
-                dial = self.insert_dial_above(dial, time);
+        while let Some(mut level) = self.finer_level(slot) {
+            if !self.levels[level].covers(time) {
+                level = self.insert_level_above(level, time);
             }
-            slot = self.slot_on(dial, time);
+            slot = self.slot_on(level, time);
         }
         slot
     }
@@ -174,19 +175,19 @@ impl Index {
     fn find_earliest(&mut self) -> u32 {
         let mut slot = ROOT;
         loop {
-            if let Some(dial) = self.finer_dial(slot) {
-                slot = (dial * SLOTS) as Slot + self.dials[dial].occupied.trailing_zeros();
+            if let Some(level) = self.finer_level(slot) {
+                slot = (level * SLOTS) as Slot + self.levels[level].occupied.trailing_zeros();
             } else if let Some(key) = self.search(slot) {
                 return key;
             } else {
-                self.unfold(slot);
+                self.cascade(slot);
             }
         }
     }
 
     /// The earliest key of a list, unless it takes too long to find.
     fn search(&self, slot: Slot) -> Option<u32> {
-        if self.dials[dial_of(slot)].shift == 0 {
+        if self.levels[level_of(slot)].shift == 0 {
             return Some(self.slots[slot as usize].first);
         }
         let mut keys = self.list(slot);
@@ -203,54 +204,54 @@ impl Index {
         })
     }
 
-    /// Spreads a list over a new dial, keeping its order.
-    fn unfold(&mut self, slot: Slot) {
+    /// Spreads a list over a new level, keeping its order.
+    fn cascade(&mut self, slot: Slot) {
         let mut key = self.slots[slot as usize].first;
         let sample = self.links[key as usize].time;
         let differing = self.list(slot).fold(0, |bits, (_, time)| bits | (time ^ sample));
-        let dial = self.add_dial(sample, differing, slot);
-        self.hang(dial, slot);
+        let level = self.add_level(sample, differing, slot);
+        self.attach(level, slot);
         while key & IS_SLOT == 0 {
             let Link { time, next, .. } = self.links[key as usize];
-            self.append(self.slot_on(dial, time), key);
+            self.append(self.slot_on(level, time), key);
             key = next;
         }
     }
 
-    /// Puts a dial that is coarse enough for `time` between `finer` and its parent.
+    /// Puts a level that is coarse enough for `time` between `finer` and its parent.
     #[cold]
-    fn insert_dial_above(&mut self, finer: usize, time: u64) -> usize {
-        let Dial { sample, parent, .. } = self.dials[finer];
-        let dial = self.add_dial(sample, sample ^ time, parent);
-        self.hang(dial, parent);
-        self.hang(finer, self.slot_on(dial, sample));
-        dial
+    fn insert_level_above(&mut self, finer: usize, time: u64) -> usize {
+        let Level { sample, parent, .. } = self.levels[finer];
+        let level = self.add_level(sample, sample ^ time, parent);
+        self.attach(level, parent);
+        self.attach(finer, self.slot_on(level, sample));
+        level
     }
 
-    /// Makes a dial for the highest six bits in which times differ.
-    fn add_dial(&mut self, sample: u64, differing: u64, parent: Slot) -> usize {
+    /// Makes a level for the highest six bits in which times differ.
+    fn add_level(&mut self, sample: u64, differing: u64, parent: Slot) -> usize {
         let shift = differing.checked_ilog2().unwrap_or(0) / BITS * BITS;
-        let dial = self.dials.insert(Dial { sample, shift, parent, occupied: 0, unfolded: 0 });
-        if self.slots.len() == dial * SLOTS {
+        let level = self.levels.insert(Level { sample, shift, parent, occupied: 0, cascaded: 0 });
+        if self.slots.len() == level * SLOTS {
             self.slots.extend([Ends::default(); SLOTS]);
         }
-        dial
+        level
     }
 
-    fn hang(&mut self, dial: usize, slot: Slot) {
-        self.dials[dial].parent = slot;
-        self.slots[slot as usize].first = dial as u32;
-        let parent = &mut self.dials[dial_of(slot)];
+    fn attach(&mut self, level: usize, slot: Slot) {
+        self.levels[level].parent = slot;
+        self.slots[slot as usize].first = level as u32;
+        let parent = &mut self.levels[level_of(slot)];
         parent.occupied |= bit_of(slot);
-        parent.unfolded |= bit_of(slot);
+        parent.cascaded |= bit_of(slot);
     }
 
     #[inline(always)]
     fn append(&mut self, slot: Slot, key: u32) {
-        let dial = &mut self.dials[dial_of(slot)];
+        let level = &mut self.levels[level_of(slot)];
         let ends = &mut self.slots[slot as usize];
-        let previous = if dial.occupied & bit_of(slot) == 0 {
-            dial.occupied |= bit_of(slot);
+        let previous = if level.occupied & bit_of(slot) == 0 {
+            level.occupied |= bit_of(slot);
             ends.first = key;
             slot | IS_SLOT
         } else {
@@ -262,31 +263,31 @@ impl Index {
         (link.previous, link.next) = (previous, slot | IS_SLOT);
     }
 
-    /// Marks a slot empty, and frees the dials that this leaves empty.
+    /// Marks a slot empty, and frees the levels that this leaves empty.
     #[inline]
     fn vacate(&mut self, mut slot: Slot) {
         loop {
-            let dial = &mut self.dials[dial_of(slot)];
-            dial.occupied &= !bit_of(slot);
-            dial.unfolded &= !bit_of(slot);
-            if dial.occupied != 0 || dial_of(slot) == 0 {
+            let level = &mut self.levels[level_of(slot)];
+            level.occupied &= !bit_of(slot);
+            level.cascaded &= !bit_of(slot);
+            if level.occupied != 0 || level_of(slot) == 0 {
                 return;
             }
-            slot = self.dials.remove(dial_of(slot)).parent;
+            slot = self.levels.remove(level_of(slot)).parent;
         }
     }
 
-    fn slot_on(&self, dial: usize, time: u64) -> Slot {
-        (dial * SLOTS) as Slot + self.dials[dial].position(time)
+    fn slot_on(&self, level: usize, time: u64) -> Slot {
+        (level * SLOTS) as Slot + self.levels[level].position(time)
     }
 
     #[inline]
     fn is_occupied(&self, slot: Slot) -> bool {
-        self.dials[dial_of(slot)].occupied & bit_of(slot) != 0
+        self.levels[level_of(slot)].occupied & bit_of(slot) != 0
     }
 
-    fn finer_dial(&self, slot: Slot) -> Option<usize> {
-        (self.dials[dial_of(slot)].unfolded & bit_of(slot) != 0)
+    fn finer_level(&self, slot: Slot) -> Option<usize> {
+        (self.levels[level_of(slot)].cascaded & bit_of(slot) != 0)
             .then(|| self.slots[slot as usize].first as usize)
     }
 }

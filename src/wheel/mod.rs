@@ -16,7 +16,7 @@ pub(crate) const NEVER: u64 = u64::MAX;
 /// The accuracy of most timers: that of a source that chooses none, and of a long sleep.
 pub(crate) const DEFAULT_ACCURACY: u64 = 250_000;
 
-/// Bounds the memory that unfiled changes take, and the time to file them.
+/// Bounds the memory that waiting changes take, and the time to apply them.
 const MOST_CHANGES: usize = 512;
 
 /// The place of a timer in its wheel.
@@ -34,14 +34,16 @@ pub(crate) struct Window {
 pub(crate) struct Wheel<T> {
     timers: Slab<T>,
     /// What the indexes have yet to learn, oldest first. Most timeouts are cancelled before they
-    /// leave it, and the cache misses of the others overlap when they are filed together.
+    /// leave it, and the cache misses of the others overlap when they are applied together.
     changes: Vec<Change>,
     by_deadline: Index,
     by_window_end: Index,
-    /// Timers of the default accuracy are left out of `by_window_end`. That holds until a timer has
-    /// a wider window, since until then some window ends that long after the earliest deadline or
-    /// sooner, and none of theirs ends sooner.
-    implies_default_ends: bool,
+    /// Whether timers of the default accuracy are left out of `by_window_end`, which halves their
+    /// cost. `window` then takes the earliest deadline plus the default accuracy as one more end.
+    /// That is exact if the earliest timer has the default accuracy, and harmless if it is more
+    /// accurate, since its own end comes first. If it were less accurate, the loop would wake too
+    /// soon. So the first such timer turns this off for good.
+    omits_default_ends: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -59,7 +61,7 @@ impl<T> Wheel<T> {
             changes: Vec::new(),
             by_deadline: Index::new(),
             by_window_end: Index::new(),
-            implies_default_ends: true,
+            omits_default_ends: true,
         }
     }
 
@@ -83,16 +85,16 @@ impl<T> Wheel<T> {
     /// Arms a timer, or moves one that is armed.
     #[inline]
     pub(crate) fn arm(&mut self, key: Key, deadline: u64, accuracy: u64) {
-        self.note(Change { key, arms: true, deadline, accuracy });
+        self.record(Change { key, arms: true, deadline, accuracy });
     }
 
     #[inline]
     pub(crate) fn disarm(&mut self, key: Key) {
-        self.note(Change { key, arms: false, deadline: NEVER, accuracy: 0 });
+        self.record(Change { key, arms: false, deadline: NEVER, accuracy: 0 });
     }
 
     pub(crate) fn is_armed(&mut self, key: Key) -> bool {
-        self.catch_up();
+        self.flush();
         self.by_deadline.contains(key.0)
     }
 
@@ -102,14 +104,14 @@ impl<T> Wheel<T> {
     }
 
     pub(crate) fn earliest_deadline(&mut self) -> u64 {
-        self.catch_up();
+        self.flush();
         self.by_deadline.earliest().map_or(NEVER, |(_, time)| time)
     }
 
     pub(crate) fn window(&mut self) -> Window {
         let earliest = self.earliest_deadline();
         let mut latest = self.by_window_end.earliest().map_or(NEVER, |(_, time)| time);
-        if self.implies_default_ends {
+        if self.omits_default_ends {
             latest = latest.min(earliest.saturating_add(DEFAULT_ACCURACY));
         }
         Window { earliest, latest }
@@ -118,7 +120,7 @@ impl<T> Wheel<T> {
     /// Disarms the next timer that is due: by deadline, then in the order they were armed.
     #[inline]
     pub(crate) fn pop_due(&mut self, now: u64) -> Option<Key> {
-        self.catch_up();
+        self.flush();
         let (key, deadline) = self.by_deadline.earliest()?;
         (deadline <= now && deadline != NEVER).then(|| {
             self.by_deadline.unset(key);
@@ -128,32 +130,32 @@ impl<T> Wheel<T> {
     }
 
     #[inline]
-    fn note(&mut self, change: Change) {
+    fn record(&mut self, change: Change) {
         let has_room = self.changes.len() < self.changes.capacity();
         match self.changes.last_mut() {
             Some(last) if last.key == change.key => *last = change,
             _ if has_room => self.changes.push(change),
-            _ => self.note_when_full(change),
+            _ => self.record_when_full(change),
         }
     }
 
     #[cold]
-    fn note_when_full(&mut self, change: Change) {
+    fn record_when_full(&mut self, change: Change) {
         if self.changes.len() >= MOST_CHANGES {
-            self.file_changes();
+            self.apply_changes();
         }
         self.changes.push(change);
     }
 
     #[inline]
-    fn catch_up(&mut self) {
+    fn flush(&mut self) {
         if !self.changes.is_empty() {
-            self.file_changes();
+            self.apply_changes();
         }
     }
 
     #[inline(never)]
-    fn file_changes(&mut self) {
+    fn apply_changes(&mut self) {
         let mut changes = std::mem::take(&mut self.changes);
         // Each timer remembers the place of its latest change, which is the only one that counts.
         for (&Change { key: Key(key), .. }, place) in changes.iter().zip(0..) {
@@ -165,27 +167,27 @@ impl<T> Wheel<T> {
         }
         for (change, place) in changes.drain(..).zip(0..) {
             if change.arms && *self.by_deadline.scratch(change.key.0) == place {
-                self.file(change);
+                self.apply(change);
             }
         }
         self.changes = changes;
     }
 
     #[inline]
-    fn file(&mut self, Change { key: Key(key), deadline, accuracy, .. }: Change) {
-        if accuracy > DEFAULT_ACCURACY && self.implies_default_ends {
-            self.file_default_ends();
+    fn apply(&mut self, Change { key: Key(key), deadline, accuracy, .. }: Change) {
+        if accuracy > DEFAULT_ACCURACY && self.omits_default_ends {
+            self.index_default_ends();
         }
         self.by_deadline.set(key, deadline);
-        if accuracy != DEFAULT_ACCURACY || !self.implies_default_ends {
+        if accuracy != DEFAULT_ACCURACY || !self.omits_default_ends {
             self.by_window_end.set(key, deadline.saturating_add(accuracy));
         }
     }
 
     /// Happens at most once in a wheel's life.
     #[cold]
-    fn file_default_ends(&mut self) {
-        self.implies_default_ends = false;
+    fn index_default_ends(&mut self) {
+        self.omits_default_ends = false;
         for (key, deadline) in self.by_deadline.entries() {
             if !self.by_window_end.contains(key) {
                 self.by_window_end.set(key, deadline.saturating_add(DEFAULT_ACCURACY));

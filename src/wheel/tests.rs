@@ -110,7 +110,7 @@ fn compare(seed: u64, mut now: u64) {
     }
     keys.into_iter().for_each(|key| wheel.remove(key));
     assert_eq!(wheel.window(), Window { earliest: NEVER, latest: NEVER });
-    assert_eq!(wheel.by_deadline.dials_in_use(), 0, "seed {seed}");
+    assert_eq!(wheel.by_deadline.levels_in_use(), 0, "seed {seed}");
 }
 
 #[test]
@@ -156,7 +156,7 @@ fn cancelled_timers_leave_nothing_behind_a_live_one() {
         keys.into_iter().for_each(|key| wheel.remove(key));
     }
     assert_eq!((wheel.len(), wheel.earliest_deadline()), (1, 5));
-    assert!(wheel.by_deadline.dials_in_use() <= 11);
+    assert!(wheel.by_deadline.levels_in_use() <= 11);
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! What an `sd_event_source *` points to.
 //!
-//! 1. A shell belongs to its Rust source's callback, and so is freed exactly when that source is.
-//! 2. While C has references, the shell holds one handle for all of them. That is a cycle, which the
+//! 1. A wrapper belongs to its Rust source's callback, and so is freed exactly when that source is.
+//! 2. While C has references, the wrapper holds one handle for all of them. That is a cycle, which the
 //!    last unref breaks. With none, the source lives on only if it floats or is running.
-//! 3. Whoever works on a shell holds a handle of their own or borrows the shell's, so it cannot be
+//! 3. Whoever works on a wrapper holds a handle of their own or borrows the wrapper's, so it cannot be
 //!    freed under them.
 
 use std::cell::{Cell, OnceCell, RefCell};
@@ -20,7 +20,7 @@ use crate::handle::{Handle, Variant, WeakHandle, typed};
 pub(crate) type Handler = extern "C" fn(SourcePtr, Userdata) -> c_int;
 pub(crate) type Destroy = extern "C" fn(Userdata);
 
-pub(crate) struct Shell {
+pub(crate) struct Wrapper {
     weak: OnceCell<WeakHandle>,
     strong: RefCell<Option<Handle>>,
     references: Cell<usize>,
@@ -34,7 +34,7 @@ pub(crate) struct Shell {
     pub(crate) inotify_path: OnceCell<CString>,
 }
 
-impl Shell {
+impl Wrapper {
     /// Takes `fd` in place of the present descriptor, which is closed if it is owned.
     pub(crate) fn replace_fd(&self, fd: RawFd) {
         let old = self.fd.replace(fd);
@@ -59,7 +59,7 @@ impl Shell {
     }
 }
 
-impl Drop for Shell {
+impl Drop for Wrapper {
     fn drop(&mut self) {
         self.replace_fd(-1);
         if let Some(destroy) = self.destroy.get() {
@@ -68,12 +68,12 @@ impl Drop for Shell {
     }
 }
 
-/// Owns a shell. Not a `Box`, which may not have other pointers to its contents.
-pub(crate) struct Owner(NonNull<Shell>);
+/// Owns a wrapper. Not a `Box`, which may not have other pointers to its contents.
+pub(crate) struct Owner(NonNull<Wrapper>);
 
 impl Owner {
     #[inline]
-    pub(crate) fn shell(&self) -> &Shell {
+    pub(crate) fn wrapper(&self) -> &Wrapper {
         // SAFETY: this owns it.
         unsafe { self.0.as_ref() }
     }
@@ -87,7 +87,7 @@ impl Owner {
         call: impl FnOnce(H, SourcePtr, Userdata) -> c_int,
     ) -> io::Result<()> {
         let pointer = SourcePtr(self.0.as_ptr());
-        let userdata = self.shell().userdata.get();
+        let userdata = self.wrapper().userdata.get();
         match handler {
             Some(handler) => outcome(call(handler, pointer, userdata)),
             None => source.event_loop()?.exit(userdata.addr() as c_int),
@@ -102,14 +102,14 @@ impl Drop for Owner {
     }
 }
 
-/// Makes a source by `add`, which moves the owner into its callback. `init` completes the shell.
+/// Makes a source by `add`, which moves the owner into its callback. `init` completes the wrapper.
 pub(crate) fn add_source<K: Variant>(
     ret: Out<SourcePtr>,
     userdata: Userdata,
     add: impl FnOnce(Owner) -> io::Result<Source<K>>,
-    init: impl FnOnce(&Shell, &Source<K>),
+    init: impl FnOnce(&Wrapper, &Source<K>),
 ) -> Result<()> {
-    let pointer = NonNull::from(Box::leak(Box::new(Shell {
+    let pointer = NonNull::from(Box::leak(Box::new(Wrapper {
         weak: OnceCell::new(),
         strong: RefCell::new(None),
         references: Cell::new(0),
@@ -121,15 +121,16 @@ pub(crate) fn add_source<K: Variant>(
         inotify_path: OnceCell::new(),
     })));
     let source = add(Owner(pointer))?;
+    source.__set_quiet();
     source.set_floating(ret.is_null())?;
     // SAFETY: `source` keeps it alive.
-    let shell = unsafe { pointer.as_ref() };
-    init(shell, &source);
+    let wrapper = unsafe { pointer.as_ref() };
+    init(wrapper, &source);
     let handle = K::erase(source);
-    shell.weak.get_or_init(|| handle.downgrade());
+    wrapper.weak.get_or_init(|| handle.downgrade());
     if !ret.is_null() {
-        shell.references.set(1);
-        shell.strong.replace(Some(handle));
+        wrapper.references.set(1);
+        wrapper.strong.replace(Some(handle));
         ret.put(SourcePtr(pointer.as_ptr()));
     }
     Ok(())
@@ -141,10 +142,10 @@ fn check_process(event_loop: io::Result<Loop>) -> Result<()> {
     if event_loop.is_ok_and(|it| it.is_inherited()) { Err(Errno::CHILD) } else { Ok(()) }
 }
 
-/// Null, or points to a live shell.
+/// Null, or points to a live wrapper.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
-pub(crate) struct SourcePtr(*const Shell);
+pub(crate) struct SourcePtr(*const Wrapper);
 
 impl SourcePtr {
     pub(crate) const NULL: Self = Self(ptr::null());
@@ -155,32 +156,35 @@ impl SourcePtr {
 
     /// The result must not be used once a handle has been dropped.
     #[inline]
-    fn shell(&self) -> Result<&Shell> {
+    fn wrapper(&self) -> Result<&Wrapper> {
         // SAFETY: the type's invariant.
         unsafe { self.0.as_ref() }.ok_or(Errno::INVAL)
     }
 
     /// Works on a source of any kind, also in a forked child.
     #[inline]
-    pub(crate) fn open<T>(self, body: impl FnOnce(&Shell, &Handle) -> Result<T>) -> Result<T> {
+    pub(crate) fn open<T>(self, body: impl FnOnce(&Wrapper, &Handle) -> Result<T>) -> Result<T> {
         guard(|| {
-            let shell = self.shell()?;
-            body(shell, &shell.handle()?)
+            let wrapper = self.wrapper()?;
+            body(wrapper, &wrapper.handle()?)
         })
     }
 
     /// Works on a source of any kind.
     #[inline]
-    pub(crate) fn get<T>(self, body: impl FnOnce(&Shell, &Handle) -> Result<T>) -> Result<T> {
-        self.open(|shell, handle| {
+    pub(crate) fn get<T>(self, body: impl FnOnce(&Wrapper, &Handle) -> Result<T>) -> Result<T> {
+        self.open(|wrapper, handle| {
             check_process(typed!(Kind, handle, source => source.event_loop())?)?;
-            body(shell, handle)
+            body(wrapper, handle)
         })
     }
 
     /// The body of a function for sources of any kind.
     #[inline]
-    pub(crate) fn any<T: Success>(self, body: impl FnOnce(&Shell, &Handle) -> Result<T>) -> c_int {
+    pub(crate) fn any<T: Success>(
+        self,
+        body: impl FnOnce(&Wrapper, &Handle) -> Result<T>,
+    ) -> c_int {
         status(|| self.get(body))
     }
 
@@ -189,16 +193,16 @@ impl SourcePtr {
     #[inline]
     pub(crate) fn change<K: Variant, T: Success>(
         self,
-        body: impl FnOnce(&Shell, &Source<K>) -> Result<T>,
+        body: impl FnOnce(&Wrapper, &Source<K>) -> Result<T>,
     ) -> c_int {
         status(|| {
-            let shell = self.shell()?;
-            let body = |handle: &Handle| body(shell, K::select(handle).ok_or(Errno::DOM)?);
-            // Borrowing spares the counts, which lie in another cache line.
-            if let Some(handle) = &*shell.strong.borrow() {
+            let wrapper = self.wrapper()?;
+            let body = |handle: &Handle| body(wrapper, K::select(handle).ok_or(Errno::DOM)?);
+            // A new handle would touch the reference counts, which lie in another cache line.
+            if let Some(handle) = &*wrapper.strong.borrow() {
                 return body(handle);
             }
-            body(&shell.handle()?)
+            body(&wrapper.handle()?)
         })
     }
 
@@ -206,11 +210,11 @@ impl SourcePtr {
     #[inline]
     pub(crate) fn of<K: Variant, T: Success>(
         self,
-        body: impl FnOnce(&Shell, &Source<K>) -> Result<T>,
+        body: impl FnOnce(&Wrapper, &Source<K>) -> Result<T>,
     ) -> c_int {
-        self.change(|shell, source| {
+        self.change(|wrapper, source| {
             check_process(source.event_loop())?;
-            body(shell, source)
+            body(wrapper, source)
         })
     }
 
@@ -228,15 +232,17 @@ impl SourcePtr {
         self,
         handler: Handler,
     ) -> impl FnMut(&Source<K>) -> io::Result<()> + use<K> {
-        move |_| self.shell().map_or(Ok(()), |shell| outcome(handler(self, shell.userdata.get())))
+        move |_| {
+            self.wrapper().map_or(Ok(()), |wrapper| outcome(handler(self, wrapper.userdata.get())))
+        }
     }
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_ref(source: SourcePtr) -> SourcePtr {
-    _ = source.open(|shell, _| {
-        shell.references.set(shell.references.get() + 1);
-        shell.strong.replace(Some(shell.handle()?));
+    _ = source.open(|wrapper, _| {
+        wrapper.references.set(wrapper.references.get() + 1);
+        wrapper.strong.replace(Some(wrapper.handle()?));
         Ok(())
     });
     source
@@ -244,8 +250,8 @@ extern "C" fn sd_event_source_ref(source: SourcePtr) -> SourcePtr {
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_unref(source: SourcePtr) -> SourcePtr {
-    _ = source.open(|shell, _| {
-        release(shell);
+    _ = source.open(|wrapper, _| {
+        release(wrapper);
         Ok(())
     });
     SourcePtr::NULL
@@ -253,16 +259,16 @@ extern "C" fn sd_event_source_unref(source: SourcePtr) -> SourcePtr {
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_disable_unref(source: SourcePtr) -> SourcePtr {
-    _ = source.open(|shell, handle| {
-        release(shell);
+    _ = source.open(|wrapper, handle| {
+        release(wrapper);
         Ok(typed!(Kind, handle, source => source.set_mode(Mode::Off))??)
     });
     SourcePtr::NULL
 }
 
-fn release(shell: &Shell) {
-    shell.references.set(shell.references.get().saturating_sub(1));
-    if shell.references.get() == 0 {
-        shell.strong.take();
+fn release(wrapper: &Wrapper) {
+    wrapper.references.set(wrapper.references.get().saturating_sub(1));
+    if wrapper.references.get() == 0 {
+        wrapper.strong.take();
     }
 }
