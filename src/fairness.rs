@@ -15,6 +15,9 @@
 //!    time also if the work between the yields turns slow.
 //! 5. **Polling the kernel.** Single steps poll it before every callback, as sd-event does. A loop
 //!    that runs freely leaves out a poll that could not change what runs next. See [`kernel_poll`].
+//! 6. **A hosted tokio.** The loop and tokio take turns: 200 µs of the loop, for which anything more
+//!    urgent than normal is never cut short, and then 16 polls of tokio's tasks. sdev's tasks share
+//!    one of tokio's budgets for its futures, so their slice and the turn also end when that is spent.
 
 use std::cell::Cell;
 
@@ -31,6 +34,14 @@ const EAGER_YIELDS: u8 = 16;
 /// The most polls between two readings of the clock, which costs more than a quick poll. A slice
 /// starts at one and doubles up to this, so slow polls are noticed early.
 const LONGEST_STRIDE: u32 = 32;
+
+/// The loop's turn beside a hosted tokio, in microseconds.
+#[cfg(feature = "tokio")]
+pub(crate) const HOSTED_TURN: u64 = SLICE;
+/// tokio's turn, in polls. At its default of 61, tasks that work 20 µs a poll would make an urgent
+/// timer over a millisecond late.
+#[cfg(feature = "tokio")]
+pub(crate) const HOSTED_POLLS: u32 = 16;
 
 /// What the loop knows when it dispatches a run queue.
 #[derive(Clone, Copy)]
@@ -107,6 +118,10 @@ impl Slice {
             self.paused_polls_left.set(self.paused_polls_left.get().saturating_sub(1));
             return self.paused_polls_left.get() == 0;
         };
+        #[cfg(feature = "tokio")]
+        if !tokio::task::coop::has_budget_remaining() {
+            return true;
+        }
         uptime() >= end
     }
 

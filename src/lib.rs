@@ -77,6 +77,24 @@ pub use event::Priority;
 pub use sdev_macros::{main, test};
 pub use task::{block_on, spawn};
 
+/// What the attributes expand to beside the option `tokio`.
+#[cfg(feature = "tokio")]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_tokio {
+    ($($code:tt)*) => { $($code)* };
+}
+
+/// What the attributes expand to beside the option `tokio`.
+#[cfg(not(feature = "tokio"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_tokio {
+    ($($code:tt)*) => {
+        ::core::compile_error!("this option needs sdev's feature `tokio`: cargo add sdev -F tokio")
+    };
+}
+
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 mod readme {}

@@ -26,6 +26,8 @@ use options::Options;
 /// | `timer_accuracy` | duration | The accuracy of timers that set none |
 /// | `exit_deadline` | duration | How long the exit hooks may take |
 /// | `stall_warning` | duration | Log a task or callback that holds the loop for longer |
+/// | `tokio` | flag | Host a tokio runtime on the loop's thread. Needs the feature `tokio` |
+/// | `worker_threads` | number | Run the hosted tokio's tasks on so many threads instead |
 /// | `crate` | path in quotes | Where to find sdev, if it is renamed or re-exported |
 ///
 /// A flag is `= true` or `= false`; alone it is true. A duration is a whole number and one of the
@@ -83,7 +85,7 @@ fn expand(entry: Entry, options: TokenStream, item: TokenStream) -> TokenStream 
 }
 
 fn run_on_loop(entry: Entry, options: &Options, function: &Function) -> TokenStream {
-    let Options { crate_path, calls } = options;
+    let Options { crate_path, calls, hosts_tokio } = options;
     let (attribute, run) = match entry {
         Entry::Main if function.name == "main" => (None, quote!(__ends_process().__main)),
         Entry::Main => (None, quote!(__main)),
@@ -93,9 +95,14 @@ fn run_on_loop(entry: Entry, options: &Options, function: &Function) -> TokenStr
     let head = function.head();
     // Unlike an async block, an inner function checks `return` and `?` against the declared type.
     let inner = format_ident!("__sdev_{}", name, span = Span::call_site());
+    let mut call = quote!(#crate_path::runtime::Builder::new() #(#calls)* .#run(#inner()));
+    if *hosts_tokio {
+        // Without the feature, this says what is missing.
+        call = quote!(#crate_path::__with_tokio!(#call));
+    }
     let statements = quote! {
         async fn #inner() #output #body
-        #crate_path::runtime::Builder::new() #(#calls)* .#run(#inner())
+        #call
     };
     quote_spanned!(body.span()=> #attribute #head { #statements })
 }

@@ -4,7 +4,7 @@ use proc_macro2::{Ident, TokenStream};
 use quote::quote;
 use syn::ext::IdentExt;
 use syn::parse::{Parse, ParseStream, Parser};
-use syn::{Error, LitBool, LitStr, Result, Token};
+use syn::{Error, LitBool, LitInt, LitStr, Result, Token};
 
 use crate::Entry;
 
@@ -12,12 +12,15 @@ use crate::Entry;
 enum Kind {
     Flag,
     Duration,
+    Count,
     CratePath,
 }
 
 const TEST_ONLY: &str = "start_paused";
+const TOKIO: &str = "tokio";
+const WORKERS: &str = "worker_threads";
 
-const OPTIONS: [(&str, Kind); 8] = [
+const OPTIONS: [(&str, Kind); 10] = [
     ("shutdown_on_signal", Kind::Flag),
     ("exit_on_panic", Kind::Flag),
     ("watchdog", Kind::Flag),
@@ -25,6 +28,8 @@ const OPTIONS: [(&str, Kind); 8] = [
     ("exit_deadline", Kind::Duration),
     ("stall_warning", Kind::Duration),
     (TEST_ONLY, Kind::Flag),
+    (TOKIO, Kind::Flag),
+    (WORKERS, Kind::Count),
     ("crate", Kind::CratePath),
 ];
 
@@ -32,6 +37,8 @@ pub(crate) struct Options {
     pub(crate) crate_path: TokenStream,
     /// A `.method(value)` on the builder for each option.
     pub(crate) calls: Vec<TokenStream>,
+    /// Some of the calls need the feature `tokio`.
+    pub(crate) hosts_tokio: bool,
 }
 
 impl Options {
@@ -40,8 +47,9 @@ impl Options {
     }
 
     fn parse_list(entry: Entry, input: ParseStream<'_>) -> Result<Self> {
-        let mut options = Self { crate_path: quote!(::sdev), calls: Vec::new() };
-        let mut seen = Vec::new();
+        let mut options =
+            Self { crate_path: quote!(::sdev), calls: Vec::new(), hosts_tokio: false };
+        let (mut seen, mut turned_on) = (Vec::new(), Vec::new());
         while !input.is_empty() {
             let name = Ident::parse_any(input)
                 .map_err(|error| Error::new(error.span(), "expected the name of an option"))?;
@@ -51,7 +59,16 @@ impl Options {
             match kind_of(entry, &name)? {
                 Kind::Flag => {
                     let on = flag(&name, input)?;
-                    options.calls.push(quote!(.#name(#on)));
+                    // `tokio = false` is the default, and must not need the feature.
+                    if on || name != TOKIO {
+                        options.calls.push(quote!(.#name(#on)));
+                    }
+                    turned_on.extend(on.then(|| name.clone()));
+                }
+                Kind::Count => {
+                    let count = count(&name, input)?;
+                    options.calls.push(quote!(.#name(#count)));
+                    turned_on.push(name.clone());
                 }
                 Kind::Duration => {
                     let micros = microseconds(&name, input)?;
@@ -65,8 +82,21 @@ impl Options {
                 input.parse::<Token![,]>()?;
             }
         }
+        options.hosts_tokio = turned_on.iter().any(|name| name == TOKIO);
+        for name in &turned_on {
+            check_beside_tokio(name, options.hosts_tokio)?;
+        }
         Ok(options)
     }
+}
+
+fn check_beside_tokio(name: &Ident, hosts_tokio: bool) -> Result<()> {
+    let message = match hosts_tokio {
+        true if name == TEST_ONLY => "cannot be used with `tokio`, whose clock would run on",
+        false if name == WORKERS => "are tokio's: add the option `tokio`",
+        _ => return Ok(()),
+    };
+    Err(Error::new(name.span(), format!("`{name}` {message}")))
 }
 
 fn kind_of(entry: Entry, name: &Ident) -> Result<Kind> {
@@ -98,6 +128,13 @@ fn flag(name: &Ident, input: ParseStream<'_>) -> Result<bool> {
     }
     let expected = format!("`{name}` takes `= true` or `= false`");
     Ok(value::<LitBool>(name, input, &expected)?.value)
+}
+
+fn count(name: &Ident, input: ParseStream<'_>) -> Result<usize> {
+    let expected = format!("`{name}` takes a number above zero, as in `{name} = 4`");
+    let literal: LitInt = value(name, input, &expected)?;
+    let count = literal.base10_parse().ok().filter(|&count| count != 0);
+    count.ok_or_else(|| Error::new(literal.span(), expected))
 }
 
 fn microseconds(name: &Ident, input: ParseStream<'_>) -> Result<u64> {

@@ -39,7 +39,8 @@ impl Builder {
     }
 
     /// Makes a panic that no [`JoinHandle`](crate::task::JoinHandle) takes begin the shutdown, and
-    /// continue from [`run`](Self::run) afterwards. Off by default, but on in a test.
+    /// continue from [`run`](Self::run) afterwards. Off by default, but on in a test. It
+    /// does not cover tokio's tasks, since tokio does not tell of their panics.
     pub fn exit_on_panic(self, on: bool) -> Self {
         Self(Options { exit_on_panic: Some(on), ..self.0 })
     }
@@ -72,12 +73,37 @@ impl Builder {
         Self(Options { start_paused: paused, ..self.0 })
     }
 
+    /// Hosts a tokio runtime on the loop's own thread, so that crates which need one work unchanged.
+    /// Needs the feature `tokio`. See [Hosting tokio](super#hosting-tokio).
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// sdev::runtime::Builder::new().tokio(true).run(async {
+    ///     let task = tokio::spawn(sdev::time::sleep(Duration::from_millis(1)));
+    ///     task.await.unwrap();
+    /// })?;
+    /// # std::io::Result::Ok(())
+    /// ```
+    #[cfg(feature = "tokio")]
+    pub fn tokio(self, on: bool) -> Self {
+        Self(Options { tokio: on, ..self.0 })
+    }
+
+    /// Runs the tasks of the hosted [`tokio`](Self::tokio) on so many threads of their own. `main` and
+    /// sdev's tasks stay on the loop.
+    #[cfg(feature = "tokio")]
+    pub fn worker_threads(self, count: usize) -> Self {
+        Self(Options { worker_threads: Some(count), ..self.0 })
+    }
+
     /// Runs this thread's default loop through its whole life, with `main` as its first task.
     /// Afterwards the thread has no default loop.
     ///
     /// # Errors
     ///
-    /// If the loop cannot be made or run, or the watchdog's variables are malformed.
+    /// If the loop cannot be made or run, the watchdog's variables are malformed, or
+    /// options do not go together.
     ///
     /// # Panics
     ///

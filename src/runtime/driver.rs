@@ -4,7 +4,11 @@ use std::any::Any;
 use std::cell::Cell;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::time::Duration;
 
+#[cfg(feature = "tokio")]
+use super::host::Host;
+use super::options::Options;
 use crate::error::Doing;
 use crate::event::Loop;
 use crate::task::enter::Entered;
@@ -16,13 +20,43 @@ enum Failure {
 
 pub(super) struct Driver<'a> {
     pub(super) entered: &'a Entered,
+    #[cfg(feature = "tokio")]
+    host: Option<Host>,
     /// The shutdown goes on regardless, and this is told afterwards.
     failure: Cell<Option<Failure>>,
 }
 
 impl<'a> Driver<'a> {
-    pub(super) fn new(entered: &'a Entered) -> Self {
-        Self { entered, failure: Cell::new(None) }
+    #[cfg_attr(not(feature = "tokio"), expect(unused_variables, reason = "they are the host's"))]
+    pub(super) fn new(entered: &'a Entered, options: &Options) -> io::Result<Self> {
+        Ok(Self {
+            entered,
+            #[cfg(feature = "tokio")]
+            host: options
+                .tokio
+                .then(|| Host::start(options, &entered.executor.event_loop))
+                .transpose()?,
+            failure: Cell::new(None),
+        })
+    }
+
+    /// Runs `code` where it can reach a hosted tokio, as destructors and exit sources may want to.
+    pub(super) fn within<T>(&self, code: impl FnOnce() -> T) -> T {
+        #[cfg(feature = "tokio")]
+        let _in_tokio = self.host.as_ref().map(|host| host.handle.enter());
+        code()
+    }
+
+    /// Drops the tasks of a hosted tokio, and waits for its threads for at most `patience`.
+    #[cfg_attr(not(feature = "tokio"), expect(unused_variables, reason = "it is the host's"))]
+    pub(super) fn stop_hosting(&self, patience: Duration) {
+        #[cfg(feature = "tokio")]
+        if let Some(host) = &self.host {
+            self.attempt(|| {
+                host.shut_down(patience);
+                Ok(())
+            });
+        }
     }
 
     pub(super) fn event_loop(&self) -> &Loop {
@@ -45,6 +79,10 @@ impl<'a> Driver<'a> {
     }
 
     fn turn_until(&self, done: &dyn Fn() -> bool) -> io::Result<()> {
+        #[cfg(feature = "tokio")]
+        if let Some(host) = &self.host {
+            return host.run_until(done);
+        }
         self.event_loop().run_until(done)
     }
 

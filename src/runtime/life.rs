@@ -32,6 +32,7 @@ pub enum Outcome<T> {
 #[track_caller]
 pub(super) fn run<F: Future>(options: &Options, main: F) -> io::Result<Outcome<F::Output>> {
     let location = Location::caller();
+    options.check()?;
     activation::adopt();
     let state = Rc::new(shutdown::State::new(location));
     let runtime = RuntimeState { shared: Arc::clone(&state.shared), shutdown: state.clone() };
@@ -42,7 +43,7 @@ pub(super) fn run<F: Future>(options: &Options, main: F) -> io::Result<Outcome<F
     let _notifications = FlushGuard::new(entered.executor.id, options.exit_deadline)?;
     apply(options, event_loop)?;
 
-    let driver = Driver::new(&entered);
+    let driver = Driver::new(&entered, options)?;
     let exit_on_panic = options.exit_on_panic == Some(true);
     let main = Main { future: main, ends_process: options.ends_process };
     let result = with_root(main, location, |main| {
@@ -55,7 +56,7 @@ pub(super) fn run<F: Future>(options: &Options, main: F) -> io::Result<Outcome<F
         if options.ends_process && !main.is_finished() {
             crate::signal::swallow_until_exit();
         }
-        shutdown::run(&state, &driver, main, options.exit_deadline);
+        driver.within(|| shutdown::run(&state, &driver, main, options.exit_deadline));
         // A `main` that the shutdown has dropped has no result.
         main.take_result().filter(|it| !it.as_ref().is_err_and(JoinError::is_plain_cancellation))
     });

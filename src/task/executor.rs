@@ -31,6 +31,7 @@ impl Executor {
         let event_loop = Loop::thread_default_unasked()?;
         // Made now, so that timers work when descriptors have run out.
         event_loop.open_clock(Clock::Monotonic)?;
+        event_loop.start_accounting();
         let inbox = Inbox::open()?;
         Ok(Self {
             id: inbox.id,

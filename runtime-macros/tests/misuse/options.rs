@@ -39,4 +39,13 @@ async fn overflow() {}
 #[sdev::main(crate = "not a path")]
 async fn bad_path() {}
 
+#[sdev::main(worker_threads = 2)]
+async fn workers_without_tokio() {}
+
+#[sdev::main(tokio, worker_threads = 0)]
+async fn no_workers() {}
+
+#[sdev::test(tokio, start_paused)]
+async fn two_clocks() {}
+
 fn main() {}

@@ -137,7 +137,12 @@ impl Machine<'_> {
     fn drop_tasks(&mut self) -> Phase {
         self.main.cancel();
         hooks::drop_unstarted(self.state);
-        self.driver.attempt(|| Ok(lifecycle::close(&self.driver.entered.executor)));
+        self.driver.attempt(|| {
+            lifecycle::close(&self.driver.entered.executor);
+            Ok(())
+        });
+        // After sdev's, so that a blocking job of tokio's that waits for one of those is let go.
+        self.driver.stop_hosting(self.patience());
         Phase::ExitSources
     }
 
@@ -147,10 +152,7 @@ impl Machine<'_> {
     }
 
     fn wait_for_last_guards(&mut self) -> Phase {
-        // Destructors may have begun the last writes only now, so these get a moment in any case.
-        const GRACE: Duration = Duration::from_millis(100);
-        let patience = self.time_left().max(GRACE.min(self.deadline));
-        if let Err(places) = self.shared.wait_for_last_guards(patience) {
+        if let Err(places) = self.shared.wait_for_last_guards(self.patience()) {
             let deadline = self.deadline;
             report::warning!(
                 "guarded work did not finish within {deadline:?}; the guard was taken at {places}"
@@ -174,8 +176,10 @@ impl Machine<'_> {
         self.timer.as_ref().is_some_and(JoinHandle::is_finished)
     }
 
-    /// In real time, for the waits that block the thread.
-    fn time_left(&self) -> Duration {
-        self.deadline.saturating_sub(self.began.elapsed())
+    /// The real time that is left, for the waits that block the thread. Destructors may have begun the
+    /// last writes only after the deadline, so these get a moment in any case.
+    fn patience(&self) -> Duration {
+        const GRACE: Duration = Duration::from_millis(100);
+        self.deadline.saturating_sub(self.began.elapsed()).max(GRACE.min(self.deadline))
     }
 }
