@@ -147,12 +147,15 @@ impl Slice {
 pub(crate) struct Budget {
     left: u8,
     refusals: u16,
+    /// In this poll a descriptor was taken for not ready without asking the kernel.
+    pub(crate) has_relied_on_memory: bool,
 }
 
 impl Budget {
-    pub(crate) const FULL: Self = Self { left: 128, refusals: 0 };
+    pub(crate) const FULL: Self = Self { left: 128, refusals: 0, has_relied_on_memory: false };
     /// For futures that are polled outside sdev's tasks, where nobody would refill a budget.
-    pub(crate) const UNLIMITED: Self = Self { left: u8::MAX, refusals: 0 };
+    pub(crate) const UNLIMITED: Self =
+        Self { left: u8::MAX, refusals: 0, has_relied_on_memory: false };
 
     /// What a refusal leaves for the rest of the poll. Take a `select` whose first branch reads an
     /// endless stream: if it left nothing, the second branch would be refused in every poll too.
@@ -183,7 +186,7 @@ impl Budget {
     /// another executor, which would spin for ever without new top-ups.
     pub(crate) fn after_refusal(self) -> Self {
         let left = if self.refusals < Self::TOP_UPS { Self::TOP_UP } else { 0 };
-        Self { left, refusals: self.refusals.wrapping_add(1) }
+        Self { left, refusals: self.refusals.wrapping_add(1), ..self }
     }
 }
 

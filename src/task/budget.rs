@@ -37,8 +37,34 @@ fn refuse(waker: &Waker) {
     give_way(waker);
 }
 
+/// Whether a descriptor may be taken for not ready without asking the kernel. If so, that is noted
+/// for the timers in the same poll. See `io::registration`.
 #[inline]
-fn give_way(waker: &Waker) {
+pub(crate) fn rely_on_memory(waker: &Waker) -> bool {
+    can_yield(waker) && !crate::event::clock::is_paused() && {
+        context::with(|context| {
+            let mut budget = context.budget.get();
+            budget.has_relied_on_memory = true;
+            context.budget.set(budget);
+        });
+        true
+    }
+}
+
+#[inline]
+pub(crate) fn has_relied_on_memory() -> bool {
+    context::with(|context| context.budget.get().has_relied_on_memory)
+}
+
+/// Whether the caller is one of sdev's tasks and does more than peek, so that it would be polled again
+/// after the loop has polled the kernel.
+#[inline]
+pub(crate) fn can_yield(waker: &Waker) -> bool {
+    !waker.data().is_null() && !context::with(|context| context.budget.get().is_unlimited())
+}
+
+#[inline]
+pub(crate) fn give_way(waker: &Waker) {
     context::with(|context| context.slice.note_yield());
     waker.wake_by_ref();
 }

@@ -42,7 +42,7 @@ pub(crate) mod budget;
 pub(crate) mod dump;
 pub(crate) mod shutdown_guard;
 mod unclaimed;
-mod waker;
+pub(crate) mod waker;
 
 pub(crate) mod lifecycle;
 pub(crate) mod pool;

@@ -138,6 +138,16 @@ impl Builder {
         JoinHandle(raw)
     }
 
+    /// Starts a detached task that sdev needs at a certain priority. It is no loss if it never runs.
+    pub(crate) fn spawn_quietly(self, future: impl Future<Output = ()> + 'static) {
+        let raw = RawJoinHandle::of(future, Location::caller());
+        raw.task().set(super::cell::flag::REPORTED);
+        if self.admit(raw.task()).is_err() {
+            raw.task().cancel(JoinError::cancelled());
+        }
+        drop(JoinHandle(raw));
+    }
+
     #[inline(never)]
     pub(super) fn start(self, task: &TaskRef) {
         match (self.admit(task), self.name) {

@@ -18,6 +18,14 @@ pub(super) fn of(id: TaskId) -> Waker {
     unsafe { Waker::new(std::ptr::without_provenance(id.0 as usize), &VTABLE) }
 }
 
+/// Whether the waker's task has finished, or `None` unless it is one of this thread's.
+pub(crate) fn is_finished(waker: &Waker) -> Option<bool> {
+    let id = TaskId(waker.data().addr() as u64);
+    let is_ours =
+        std::ptr::eq(waker.vtable(), &VTABLE) && context::executor()?.id.tag() == id.tag();
+    is_ours.then(|| context::with(|context| context.tasks.with_task(id, |_| ()).is_none()))
+}
+
 fn wake(data: *const ()) {
     let id = TaskId(data.addr() as u64);
     if !wake_here(id) {

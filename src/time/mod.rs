@@ -18,6 +18,7 @@
 
 mod instant;
 mod interval;
+mod overdue;
 pub mod paused;
 mod sleep;
 mod timeout;

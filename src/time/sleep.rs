@@ -9,6 +9,7 @@ use futures_core::FusedFuture;
 
 use super::Clock;
 use super::instant::{from_instant, to_instant, translate};
+use super::overdue::Role;
 use crate::error::Doing;
 use crate::event::Loop;
 use crate::event::clock::{micros_up, nanos};
@@ -43,8 +44,9 @@ pub fn sleep_until_wall(time: SystemTime) -> Sleep {
 
 /// Waits for a deadline. Dropping it cancels its timer.
 ///
-/// One whose deadline has passed is ready at once. Polled on another thread, it moves to that
-/// thread's loop.
+/// One whose deadline has passed is ready at once, unless an earlier branch of a `select` has just
+/// found a descriptor not ready by news from before the deadline. Then it yields once, so that data
+/// which came in time wins. Polled on another thread, it moves to that thread's loop.
 ///
 /// ```
 /// use sdev::time::{Clock, sleep};
@@ -77,6 +79,8 @@ pub struct Sleep {
     pub(super) clock: Clock,
     has_own_accuracy: bool,
     done: bool,
+    /// How often it has yielded since it became due. See `overdue`.
+    yields: u8,
 }
 
 impl Sleep {
@@ -91,6 +95,7 @@ impl Sleep {
             clock,
             has_own_accuracy: false,
             done: false,
+            yields: 0,
         }
     }
 
@@ -102,10 +107,15 @@ impl Sleep {
     /// zero means the default.
     #[inline]
     pub fn accuracy(mut self, accuracy: Duration) -> Self {
+        self.set_accuracy(accuracy);
+        self
+    }
+
+    #[inline]
+    pub(super) fn set_accuracy(&mut self, accuracy: Duration) {
         self.has_own_accuracy = !accuracy.is_zero();
         self.accuracy = micros_up(accuracy);
         self.move_to(self.deadline);
-        self
     }
 
     /// Counts the time that is left on another clock.
@@ -115,6 +125,11 @@ impl Sleep {
     /// For an alarm clock, if the machine has no hardware clock or the process lacks
     /// `CAP_WAKE_ALARM`. The other clocks never fail.
     pub fn clock(mut self, clock: Clock) -> io::Result<Self> {
+        self.set_clock(clock)?;
+        Ok(self)
+    }
+
+    pub(super) fn set_clock(&mut self, clock: Clock) -> io::Result<()> {
         if matches!(clock, Clock::BoottimeAlarm | Clock::RealtimeAlarm) {
             let opened = Loop::thread_default_unasked().and_then(|it| it.open_clock(clock));
             opened.doing(format_args!("make a timer on {clock:?}"))?;
@@ -122,7 +137,7 @@ impl Sleep {
         self.cancel_and_wake();
         self.deadline = translate(self.deadline, self.clock, clock);
         self.clock = clock;
-        Ok(self)
+        Ok(())
     }
 
     /// The deadline. On another clock than the monotonic one, it is what that comes to at present.
@@ -150,7 +165,7 @@ impl Sleep {
 
     #[inline]
     pub(super) fn move_keeping_accuracy(&mut self, deadline: u64) {
-        (self.deadline, self.done) = (deadline, false);
+        (self.deadline, self.done, self.yields) = (deadline, false, 0);
         let Some(executor) = &self.executor else { return };
         match executor.executor().filter(|_| !self.is_elapsed()) {
             Some(here) if here.event_loop.move_alarm(self.clock, self.key, self.window()) => {
@@ -174,10 +189,14 @@ impl Sleep {
 
     /// `poll` that costs none of the task's budget.
     #[inline]
-    pub(super) fn poll_elapsed(&mut self, waker: &Waker) -> Poll<()> {
+    pub(super) fn poll_elapsed(&mut self, waker: &Waker, role: Role) -> Poll<()> {
         let here = self.executor.as_ref().and_then(KeepAlive::executor);
         let waiting = here.map(|here| here.event_loop.renew_alarm(self.clock, self.key, waker));
         if waiting == Some(false) || self.is_elapsed() {
+            let has_just_fired = waiting == Some(false) && self.yields == 0;
+            if !has_just_fired && self.yield_for_io(waker, role) {
+                return Poll::Pending;
+            }
             self.cancel(drop);
             self.done = true;
             return Poll::Ready(());
@@ -187,6 +206,19 @@ impl Sleep {
             None => self.arm(waker),
         }
         Poll::Pending
+    }
+
+    fn yield_for_io(&mut self, waker: &Waker, role: Role) -> bool {
+        let late = || Duration::from_nanos(nanos(self.clock.now()).saturating_sub(self.deadline));
+        let must_yield = !self.done
+            && self.yields < role.yields()
+            && budget::can_yield(waker)
+            && (self.yields > 0 || role.may_have_missed_io(self.executor.is_some(), late));
+        if must_yield {
+            self.yields += 1;
+            budget::give_way(waker);
+        }
+        must_yield
     }
 
     #[inline]
@@ -219,7 +251,7 @@ impl Future for Sleep {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        budget::spend(cx, |cx| self.poll_elapsed(cx.waker()))
+        budget::spend(cx, |cx| self.poll_elapsed(cx.waker(), Role::Sleep))
     }
 }
 

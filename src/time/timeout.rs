@@ -5,19 +5,21 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use super::overdue::Role;
 use super::{Clock, Sleep, sleep, sleep_until};
 use crate::task::budget;
 
 /// Gives up on `future` once `duration` has passed. The future is always polled first, so one that
-/// is ready wins however late it is.
+/// is ready wins however late it is. So does data that arrived in time while the thread was busy.
 #[inline]
 pub fn timeout<F: IntoFuture>(duration: Duration, future: F) -> Timeout<F::IntoFuture> {
-    Timeout { future: future.into_future(), sleep: sleep(duration) }
+    // In this order, since a debug build would otherwise keep one more copy of the future.
+    Timeout { sleep: sleep(duration), future: future.into_future() }
 }
 
 /// [`timeout`] with a deadline.
 pub fn timeout_at<F: IntoFuture>(deadline: Instant, future: F) -> Timeout<F::IntoFuture> {
-    Timeout { future: future.into_future(), sleep: sleep_until(deadline) }
+    Timeout { sleep: sleep_until(deadline), future: future.into_future() }
 }
 
 pin_project_lite::pin_project! {
@@ -31,6 +33,10 @@ pin_project_lite::pin_project! {
     /// assert_eq!(timeout(Duration::from_secs(1), async { 7 }).await, Ok(7));
     /// # });
     /// ```
+    ///
+    /// # Cancel safety
+    ///
+    /// That of the future inside, which is also dropped unfinished after the deadline.
     ///
     /// # Panics
     ///
@@ -46,8 +52,9 @@ pin_project_lite::pin_project! {
 
 impl<F> Timeout<F> {
     /// As [`Sleep::accuracy`].
-    pub fn accuracy(self, accuracy: Duration) -> Self {
-        Self { future: self.future, sleep: self.sleep.accuracy(accuracy) }
+    pub fn accuracy(mut self, accuracy: Duration) -> Self {
+        self.sleep.set_accuracy(accuracy);
+        self
     }
 
     /// As [`Sleep::clock`].
@@ -55,8 +62,9 @@ impl<F> Timeout<F> {
     /// # Errors
     ///
     /// As `Sleep::clock`.
-    pub fn clock(self, clock: Clock) -> io::Result<Self> {
-        Ok(Self { future: self.future, sleep: self.sleep.clock(clock)? })
+    pub fn clock(mut self, clock: Clock) -> io::Result<Self> {
+        self.sleep.set_clock(clock)?;
+        Ok(self)
     }
 
     /// The future inside.
@@ -84,7 +92,9 @@ impl<F: Future> Future for Timeout<F> {
         // The deadline is checked even if the future has just used up the budget.
         budget::spend(cx, |cx| match this.future.poll(cx) {
             Poll::Ready(output) => Poll::Ready(Ok(output)),
-            Poll::Pending => this.sleep.poll_elapsed(cx.waker()).map(|()| Err(Elapsed(()))),
+            Poll::Pending => {
+                this.sleep.poll_elapsed(cx.waker(), Role::Timeout).map(|()| Err(Elapsed(())))
+            }
         })
     }
 }

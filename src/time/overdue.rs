@@ -1,0 +1,50 @@
+//! A timer that is due by the clock, while the thread has been too busy to poll the kernel.
+//!
+//! Descriptors are "not ready" by what the loop last heard. If the deadline passed since, what is
+//! awaited may have come in time. So the timer yields before it ends, and the loop polls the kernel.
+
+use std::time::Duration;
+
+use crate::event::clock::{is_paused, uptime};
+use crate::task::{budget, context};
+
+/// A timeout that is less late than this at its first poll is taken for one of zero length, which
+/// asks for an answer at once.
+const JUST_MADE: Duration = Duration::from_millis(1);
+
+/// What a timer is for, which tells what it could wrongly win against.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    /// The earlier branches of a `select`, if one of them has just relied on memory.
+    Sleep,
+    /// Also a future that looks at no descriptor until it is woken: a set of futures, a channel, or
+    /// another task.
+    Timeout,
+}
+
+impl Role {
+    /// The first yield lets the loop poll the kernel. The second lets the tasks run that this woke.
+    pub(super) fn yields(self) -> u8 {
+        if self == Self::Timeout { 2 } else { 1 }
+    }
+
+    /// Whether the loop may have missed something that came before a deadline `late` ago.
+    #[inline]
+    pub(super) fn may_have_missed_io(
+        self,
+        was_armed: bool,
+        late: impl FnOnce() -> Duration,
+    ) -> bool {
+        let relied = budget::has_relied_on_memory();
+        if !relied && self == Self::Sleep {
+            return false;
+        }
+        let Some(executor) = context::executor().filter(|_| !is_paused()) else { return false };
+        if executor.relays.borrow().is_empty() {
+            return false;
+        }
+        let late = late();
+        let unpolled = uptime().saturating_sub(executor.event_loop.turn().polled_at);
+        (relied || was_armed || late >= JUST_MADE) && u128::from(unpolled) >= late.as_micros()
+    }
+}
