@@ -4,12 +4,12 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::task::{Context, Poll};
 
-use rustix::event::PollFlags;
 use rustix::fs::{FileType, Mode, OFlags, Stat};
 use rustix::io::{Errno, ReadWriteFlags};
 use rustix::net::{RecvFlags, SendFlags};
 
 use super::{Direction, Registration, check_ready};
+use crate::event::Events;
 use crate::task::{budget, waiting};
 
 /// The offset that stands for the file's own position.
@@ -31,7 +31,7 @@ enum Access {
     Socket,
     /// Asks the kernel not to wait, or else whether it would. Another process can slip in between
     /// that answer and the call, and a terminal may have less room than the call needs.
-    Wary,
+    Blocking,
 }
 
 impl Inherited {
@@ -40,7 +40,8 @@ impl Inherited {
         let (access, reopened) = match FileType::from_raw_mode(stat.st_mode) {
             FileType::RegularFile | FileType::BlockDevice => (Access::Plain, None),
             FileType::Socket => (Access::Socket, None),
-            _ => reopen(shared, &stat).map_or((Access::Wary, None), |fd| (Access::Plain, Some(fd))),
+            _ => reopen(shared, &stat)
+                .map_or((Access::Blocking, None), |fd| (Access::Plain, Some(fd))),
         };
         let fd = reopened.map_or_else(|| shared.try_clone_to_owned(), Ok)?;
         Ok(Self { registration: None, fd, access })
@@ -54,10 +55,27 @@ impl Inherited {
         self.poll(Direction::Read, cx, |fd, access| match access {
             Access::Plain => Ok(rustix::io::read(fd, &mut *buf)?),
             Access::Socket => Ok(rustix::net::recv(fd, &mut *buf, RecvFlags::DONTWAIT)?.0),
-            Access::Wary => {
+            Access::Blocking => {
                 let bufs = &mut [IoSliceMut::new(buf)];
                 let read = rustix::io::preadv2(fd, bufs, CURRENT_POSITION, ReadWriteFlags::NOWAIT);
-                or_when_ready(read, fd, PollFlags::IN, || rustix::io::read(fd, &mut *buf))
+                or_when_ready(read, fd, Events::IN, || rustix::io::read(fd, &mut *buf))
+            }
+        })
+    }
+
+    /// `poll_read` that initialises as many bytes of `buf` as it says it has read.
+    #[cfg(feature = "tokio")]
+    pub(super) fn poll_read_uninit(
+        &mut self,
+        cx: &mut Context<'_>,
+        buf: &mut [std::mem::MaybeUninit<u8>],
+    ) -> Poll<io::Result<usize>> {
+        self.poll(Direction::Read, cx, |fd, access| match access {
+            Access::Plain => Ok(rustix::io::read(fd, &mut *buf)?.0.len()),
+            Access::Socket => Ok(rustix::net::recv(fd, &mut *buf, RecvFlags::DONTWAIT)?.0.0.len()),
+            Access::Blocking => {
+                let read = crate::sys::uninit::read_without_waiting(fd, buf);
+                or_when_ready(read, fd, Events::IN, || Ok(rustix::io::read(fd, &mut *buf)?.0.len()))
             }
         })
     }
@@ -72,13 +90,13 @@ impl Inherited {
             Access::Socket => {
                 Ok(rustix::net::send(fd, buf, SendFlags::DONTWAIT | SendFlags::NOSIGNAL)?)
             }
-            Access::Wary => {
+            Access::Blocking => {
                 let bufs = &[IoSlice::new(buf)];
                 let wrote =
                     rustix::io::pwritev2(fd, bufs, CURRENT_POSITION, ReadWriteFlags::NOWAIT);
                 // A pipe that is writable has room for this much.
                 let part = &buf[..buf.len().min(rustix::pipe::PIPE_BUF)];
-                or_when_ready(wrote, fd, PollFlags::OUT, || rustix::io::write(fd, part))
+                or_when_ready(wrote, fd, Events::OUT, || rustix::io::write(fd, part))
             }
         })
     }
@@ -114,12 +132,12 @@ impl Inherited {
 fn or_when_ready(
     result: rustix::io::Result<usize>,
     fd: BorrowedFd<'_>,
-    flags: PollFlags,
+    interest: Events,
     blocking: impl FnOnce() -> rustix::io::Result<usize>,
 ) -> io::Result<usize> {
     match result {
         Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::PERM) => {
-            check_ready(fd, flags)?;
+            check_ready(fd, interest)?;
             Ok(blocking()?)
         }
         result => Ok(result?),

@@ -1,26 +1,31 @@
-//! A descriptor's place in the loops that watch it, and what is known of its readiness.
+//! What is known of a descriptor's readiness, and who waits for it. Threads share both.
 //!
-//! The descriptor is registered once, for edges. Readiness and waiters are shared between
-//! threads. A thread that has to wait takes a *seat* in its own loop; the other seats are given
-//! up unless someone still waits.
-#![allow(unsafe_code, reason = "the descriptor is kept as a number, beside its owner")]
+//! The descriptor is registered once, for edges. An operation that finds nothing left notes how
+//! many edges there had been, and is not tried again before the next. That memory is only as new as
+//! the loop's last poll of the kernel, so it must not decide anything:
+//!
+//! - It is not used for a caller that only peeks, outside sdev's tasks, or on the paused clock.
+//! - A timer that is due lets the loop poll the kernel first. See `time::overdue`.
 
-use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll, Waker};
 use std::{io, mem};
 
-use rustix::io::Errno;
-
+use super::descriptor::{Descriptor, Removed};
+use super::ready::Changes;
+use super::turns;
 use super::waiters::Waiters;
-use crate::error::Doing;
 use crate::event::Events;
-use crate::event::kind::relay::{Listener, Unwatch};
+use crate::event::kind::relay::Listener;
 use crate::sync::lock;
 use crate::task::executor::Executor;
-use crate::task::{KeepAlive, budget, context, lifecycle, waiting};
+use crate::task::{budget, lifecycle, waiting};
+
+const READABLE: Events =
+    Events::from_bits(Events::IN.bits() | Events::PRI.bits() | Events::RDHUP.bits());
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -28,131 +33,109 @@ pub(crate) enum Direction {
     Write,
 }
 
+/// Where a descriptor comes from, which tells what may have been done with it out of sight.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// A socket that sdev has made.
+    NewSocket,
+    /// A socket that the program has made. It may have duplicates.
+    AdoptedSocket,
+    Other,
+}
+
+/// The count of edges at which an operation found nothing left. Counts are odd, so the default
+/// matches none.
+#[derive(Debug, Default)]
+pub(super) struct Drained(AtomicU32);
+
 /// Must be dropped before its descriptor is closed: declare it first in a struct.
 #[derive(Debug)]
-pub(crate) struct Registration(Arc<Shared>);
+pub(crate) struct Registration(pub(super) Arc<Shared>);
 
 #[derive(Debug)]
-struct Shared {
-    /// By direction: how many edges there have been. Changed only under the lock.
+pub(super) struct Shared {
+    /// By direction. Each edge adds two, under the lock.
     edges: [AtomicU32; 2],
-    /// By direction: the count of edges at which an operation found nothing left.
-    drained: [AtomicU32; 2],
-    /// An end of stream, an error or urgent data has been seen. Each can cut a read short.
-    irregular: AtomicBool,
+    /// By direction, for the operations that have no memory of their own.
+    drained: [Drained; 2],
+    origin: Origin,
+    /// The program has borrowed the descriptor. It may have duplicated it, or taken urgent data.
+    is_exposed: AtomicBool,
+    /// A read may be cut short: by an end of stream, an error, or the mark of urgent data.
+    is_irregular: AtomicBool,
+    /// No read has found an adopted socket empty yet, so it may hold a mark from before.
+    may_hold_old_mark: AtomicBool,
+    is_read_shut: AtomicBool,
     /// What is watched in order to read.
     read_interest: Events,
     /// What each loop's source is called in logs and dumps.
     description: Option<&'static str>,
-    state: Mutex<State>,
+    this: Weak<Self>,
+    pub(super) state: Mutex<State>,
 }
 
 #[derive(Debug)]
-struct State {
-    /// `None` once the registration is dropped, after which the descriptor may be closed.
-    fd: Option<RawFd>,
-    waiters: [Waiters; 2],
-    seats: Vec<Seat>,
-}
-
-#[derive(Debug)]
-struct Seat {
-    executor: KeepAlive,
-    key: usize,
-    interest: Events,
-    unwatch: Unwatch,
-}
-
-impl State {
-    fn fd(&self) -> Option<BorrowedFd<'_>> {
-        // SAFETY: the owner keeps it open until the registration is dropped, and that clears the
-        // number under the lock which this borrow holds.
-        self.fd.map(|fd| unsafe { BorrowedFd::borrow_raw(fd) })
-    }
-
-    /// Takes the descriptor out of every loop. Call `vacate` once the lock is released.
-    fn unwatch(&mut self) -> Vec<Seat> {
-        let seats = mem::take(&mut self.seats);
-        self.fd().inspect(|&fd| seats.iter().for_each(|seat| seat.unwatch.unwatch(fd)));
-        seats
-    }
-}
-
-fn vacate(seats: Vec<Seat>) {
-    for Seat { executor, key, .. } in seats {
-        executor.release_after(move |executor| {
-            let _relay = executor.relays.borrow_mut().remove(key);
-        });
-    }
-}
-
-/// "Operation not permitted" would send the user looking for a missing privilege.
-fn explain_refusal(error: io::Error, fd: BorrowedFd<'_>, epoll: BorrowedFd<'_>) -> io::Error {
-    // This changes nothing, and gives `EINVAL` for a file that can be watched. A sandbox gives
-    // `EPERM` for every file, so also for the loop's own.
-    let is_refused = |fd| rustix::event::epoll::delete(fd, fd) == Err(Errno::PERM);
-    if error.raw_os_error() != Some(libc::EPERM) || !is_refused(fd) || is_refused(epoll) {
-        return error;
-    }
-    io::Error::new(error.kind(), "it is a regular file, or another that is always ready")
+pub(super) struct State {
+    pub(super) descriptor: Descriptor,
+    /// By direction.
+    pub(super) waiters: [Waiters; 2],
+    pub(super) changes: Changes,
 }
 
 impl Registration {
     /// Registers with this thread's default loop. Both directions count as ready at first.
     #[track_caller]
     pub(crate) fn new(fd: BorrowedFd<'_>) -> io::Result<Self> {
-        Self::register(fd, Events::IN | Events::PRI | Events::RDHUP, None)
+        Self::with_origin(fd, Origin::Other)
+    }
+
+    #[track_caller]
+    pub(super) fn with_origin(fd: BorrowedFd<'_>, origin: Origin) -> io::Result<Self> {
+        Self::register(fd, origin, READABLE, None)
     }
 
     /// `new` for a datagram socket whose source has a description.
     #[cfg(feature = "netlink")]
     #[track_caller]
     pub(crate) fn described(fd: BorrowedFd<'_>, description: &'static str) -> io::Result<Self> {
-        Self::register(fd, Events::IN, Some(description))
+        Self::register(fd, Origin::Other, Events::IN, Some(description))
     }
 
-    /// Registers for `interest` in place of readability, which counts as absent until an edge.
+    /// Registers for `interest` in place of the usual readability. See [`Changes`] for why `IN` is
+    /// watched as well.
     #[track_caller]
     pub(crate) fn for_edges(fd: BorrowedFd<'_>, interest: Events) -> io::Result<Self> {
-        let registration = Self::register(fd, interest, None)?;
-        registration.0.drained[Direction::Read as usize].store(1, Relaxed);
-        Ok(registration)
+        Self::register(fd, Origin::Other, interest | Events::IN, None)
     }
 
     #[track_caller]
     fn register(
         fd: BorrowedFd<'_>,
-        interest: Events,
+        origin: Origin,
+        read_interest: Events,
         description: Option<&'static str>,
     ) -> io::Result<Self> {
-        let state =
-            State { fd: Some(fd.as_raw_fd()), waiters: Default::default(), seats: Vec::new() };
-        let registration = Self(Arc::new(Shared {
+        let (waiters, changes) = Default::default();
+        let registration = Self(Arc::new_cyclic(|this| Shared {
             edges: [1, 1].map(AtomicU32::new),
             drained: Default::default(),
-            irregular: AtomicBool::new(false),
-            read_interest: interest,
+            origin,
+            is_exposed: AtomicBool::new(false),
+            is_irregular: AtomicBool::new(false),
+            may_hold_old_mark: AtomicBool::new(origin != Origin::NewSocket),
+            is_read_shut: AtomicBool::new(false),
+            read_interest,
             description,
-            state: Mutex::new(state),
+            this: this.clone(),
+            state: Mutex::new(State { descriptor: Descriptor::new(fd), waiters, changes }),
         }));
         let executor = lifecycle::ensure_executor()?;
-        let seat = registration.take_seat(&executor, fd, interest)?;
-        lock(&registration.0.state).seats = vec![seat];
+        // A failure may close the executor, which must not happen under the lock.
+        let mut descriptor = Descriptor::new(fd);
+        descriptor.watch(&executor, read_interest, registration.0.clone(), description, false)?;
+        lock(&registration.0.state).descriptor = descriptor;
         executor.tidy_unless_running();
         Ok(registration)
-    }
-
-    #[track_caller]
-    fn take_seat(&self, executor: &Executor, fd: BorrowedFd, interest: Events) -> io::Result<Seat> {
-        let keep_alive = KeepAlive::new(executor);
-        let added = executor.event_loop.add_relay(self.0.clone());
-        let (relay, unwatch) = added
-            .and_then(|(relay, unwatch)| relay.watch(fd, interest).map(|()| (relay, unwatch)))
-            .map_err(|error| explain_refusal(error, fd, executor.event_loop.epoll()))
-            .doing(format_args!("watch descriptor {} with epoll", fd.as_raw_fd()))?;
-        self.0.description.inspect(|&text| relay.set_description(Some(text)));
-        let key = executor.relays.borrow_mut().insert(relay);
-        Ok(Seat { executor: keep_alive, key, interest, unwatch })
     }
 
     /// Tries `operation` until it stops giving `WouldBlock`, waiting for an edge in between.
@@ -173,134 +156,204 @@ impl Registration {
         &self,
         direction: Direction,
         cx: &mut Context<'_>,
+        operation: impl FnMut() -> io::Result<T>,
+        is_short: impl FnOnce(&T) -> bool,
+    ) -> Poll<io::Result<T>> {
+        self.poll_remembering(
+            &self.0.drained[direction as usize],
+            direction,
+            cx,
+            operation,
+            is_short,
+        )
+    }
+
+    /// `poll_draining` for an operation that may succeed where others would block, or the reverse.
+    #[inline]
+    pub(super) fn poll_remembering<T>(
+        &self,
+        Drained(drained): &Drained,
+        direction: Direction,
+        cx: &mut Context<'_>,
         mut operation: impl FnMut() -> io::Result<T>,
         is_short: impl FnOnce(&T) -> bool,
     ) -> Poll<io::Result<T>> {
-        let drained = &self.0.drained[direction as usize];
+        let shared = &*self.0;
         budget::spend(cx, |cx| {
             loop {
-                let edges = self.0.edges[direction as usize].load(Acquire);
-                if edges == drained.load(Relaxed) {
-                    if self.wait(direction, edges, cx.waker())? {
-                        return Poll::Pending;
-                    }
-                    continue;
-                }
-                match operation() {
-                    Ok(output) => {
-                        if is_short(&output) && !self.0.irregular.load(Relaxed) {
-                            drained.store(edges, Relaxed);
+                let edges = shared.edges(direction);
+                if edges != drained.load(Relaxed) || !budget::rely_on_memory(cx.waker()) {
+                    match operation() {
+                        Ok(output) => {
+                            let is_drained = is_short(&output) && shared.short_reads_drain();
+                            drained.store(if is_drained { edges } else { 0 }, Relaxed);
+                            return Poll::Ready(Ok(output));
                         }
-                        return Poll::Ready(Ok(output));
+                        Err(error) => match error.kind() {
+                            io::ErrorKind::WouldBlock => drained.store(edges, Relaxed),
+                            io::ErrorKind::Interrupted => continue,
+                            _ => return Poll::Ready(Err(error)),
+                        },
                     }
-                    Err(error) => match error.kind() {
-                        io::ErrorKind::WouldBlock => drained.store(edges, Relaxed),
-                        io::ErrorKind::Interrupted => {}
-                        _ => return Poll::Ready(Err(error)),
-                    },
+                    if direction == Direction::Read {
+                        shared.may_hold_old_mark.store(false, Relaxed);
+                    }
+                }
+                if self.wait(direction, edges, cx.waker())? {
+                    return Poll::Pending;
                 }
             }
         })
     }
 
-    /// Waits for an edge on the reading side, and uses up all that there have been.
-    pub(crate) fn poll_edge(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let read = Direction::Read as usize;
-        self.poll(Direction::Read, cx, || {
-            self.0.drained[read].store(self.0.edges[read].load(Acquire), Relaxed);
-            Ok(())
-        })
-    }
-
     /// Registers the waker, unless there has been another edge since `edges`.
-    fn wait(&self, direction: Direction, edges: u32, waker: &Waker) -> io::Result<bool> {
+    pub(super) fn wait(&self, direction: Direction, edges: u32, waker: &Waker) -> io::Result<bool> {
         let executor = waiting::executor_for(waker)?;
         // Writability is watched only once it is needed, since it wakes the loop for nothing.
-        let write = if direction == Direction::Write { Events::OUT } else { Events::empty() };
-        let interest = self.0.read_interest | write;
+        let interest = self.0.read_interest | self.0.interest(direction);
         let mut state = lock(&self.0.state);
-        if self.0.edges[direction as usize].load(Relaxed) != edges {
+        if self.0.edges(direction) != edges {
             return Ok(false);
         }
-        let seated =
-            |seat: &Seat| seat.executor.id() == executor.id && seat.interest.contains(interest);
-        let left = match state.seats.iter().any(seated) {
+        let _removed = match state.descriptor.is_watched(&executor, interest) {
             true => None,
-            false => Some(self.reseat(&mut state, &executor, interest)?),
+            false => Some(self.watch(&mut state, &executor, interest)?),
         };
         let swept = state.waiters[direction as usize].add(waker);
         drop(state);
-        swept.into_iter().for_each(Waiters::wake);
-        left.into_iter().for_each(vacate);
+        if let Some(swept) = swept {
+            swept.into_iter().for_each(Waker::wake);
+        }
         Ok(true)
     }
 
-    /// Has this thread's loop watch for `interest`, and gives the seats that are no longer needed.
     #[cold]
-    fn reseat(
-        &self,
-        state: &mut State,
-        here: &Executor,
-        interest: Events,
-    ) -> io::Result<Vec<Seat>> {
-        let Some(fd) = state.fd() else { return Ok(Vec::new()) };
-        if let Some(at) = state.seats.iter().position(|seat| seat.executor.id() == here.id) {
-            let relay = &here.relays.borrow()[state.seats[at].key];
-            relay.watch(fd, interest).doing("watch for writability with epoll")?;
-            state.seats[at].interest = interest;
-            return Ok(Vec::new());
-        }
-        let seat = self.take_seat(here, fd, interest)?;
-        let alone = state.waiters.iter().all(Waiters::is_empty);
-        let left = if alone { state.unwatch() } else { Vec::new() };
-        state.seats.push(seat);
-        Ok(left)
+    fn watch(&self, state: &mut State, here: &Executor, interest: Events) -> io::Result<Removed> {
+        state.changes.expect_report();
+        let moves = state.waiters.iter().all(Waiters::is_empty);
+        state.descriptor.watch(here, interest, self.0.clone(), self.0.description, moves)
+    }
+
+    /// The program is given the descriptor, and may do anything with it.
+    #[inline]
+    pub(crate) fn expose(&self) {
+        self.0.is_exposed.store(true, Relaxed);
+    }
+
+    /// The descriptor's owner is about to run code that could close it.
+    pub(super) fn guard_against_swap(&self) {
+        lock(&self.0.state).descriptor.remember_file();
+    }
+
+    /// Whether reading has been shut down. Datagram sockets and Unix listeners then still give
+    /// `WouldBlock`, although nothing more will come, and a blocking call would return.
+    #[inline]
+    pub(crate) fn is_read_shut(&self) -> bool {
+        self.0.is_read_shut.load(Relaxed)
+    }
+
+    /// Wakes those whom a shutdown concerns. Epoll tells nothing while a Unix socket is full.
+    pub(crate) fn note_shutdown(&self, how: std::net::Shutdown) {
+        use std::net::Shutdown;
+        let read = if how == Shutdown::Write { Events::empty() } else { Events::RDHUP };
+        let write = if how == Shutdown::Read { Events::empty() } else { Events::OUT };
+        self.0.deliver(read | write, true);
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
+        let has_no_duplicate =
+            self.0.origin == Origin::NewSocket && !self.0.is_exposed.load(Relaxed);
         let mut state = lock(&self.0.state);
-        let seats = state.unwatch();
-        state.fd = None;
+        let _unwatched = (!has_no_duplicate).then(|| state.descriptor.unwatch());
+        let _forgotten = state.descriptor.forget();
         let _given_up = mem::take(&mut state.waiters);
         drop(state);
-        vacate(seats);
+    }
+}
+
+impl Shared {
+    #[inline]
+    pub(super) fn edges(&self, direction: Direction) -> u32 {
+        self.edges[direction as usize].load(Acquire)
+    }
+
+    #[inline]
+    pub(super) fn interest(&self, direction: Direction) -> Events {
+        if direction == Direction::Read { self.read_interest } else { Events::OUT }
+    }
+
+    pub(super) fn is_socket(&self) -> bool {
+        self.origin != Origin::Other
+    }
+
+    /// Urgent data that the program takes before the loop has seen it leaves no sign but its mark,
+    /// at which a read stops although more is queued.
+    #[inline]
+    fn short_reads_drain(&self) -> bool {
+        let doubts = [&self.is_irregular, &self.is_exposed, &self.may_hold_old_mark];
+        !doubts.iter().any(|doubt| doubt.load(Relaxed))
+    }
+
+    pub(super) fn wake_all(&self, direction: Direction) {
+        let waiters = mem::take(&mut lock(&self.state).waiters[direction as usize]);
+        waiters.wake();
+    }
+
+    /// Counts an edge in each direction that `events` concern, and wakes all or the next in turn.
+    #[inline]
+    fn deliver(&self, events: Events, wakes_all: bool) {
+        let failed = Events::ERR | Events::HUP;
+        if events.intersects(failed | Events::RDHUP | Events::PRI) {
+            self.is_irregular.store(true, Relaxed);
+            self.is_read_shut.fetch_or(events.contains(Events::RDHUP), Relaxed);
+        }
+        for direction in [Direction::Read, Direction::Write] {
+            if events.intersects(self.interest(direction) | failed) {
+                self.count_edge(direction, events, wakes_all);
+            }
+        }
+    }
+
+    #[inline]
+    fn count_edge(&self, direction: Direction, events: Events, wakes_all: bool) {
+        let mut guard = lock(&self.state);
+        let State { descriptor, waiters, changes } = &mut *guard;
+        let (edges, waiters) = (&self.edges[direction as usize], &mut waiters[direction as usize]);
+        edges.store(edges.load(Relaxed).wrapping_add(2), Release);
+        if direction == Direction::Read {
+            changes.count(events);
+        }
+        let takes_turns = waiters.queued() > turns::FEW
+            && !wakes_all
+            && (self.is_socket() || !descriptor.is_regular_file());
+        let woken = if takes_turns { waiters.begin_round() } else { mem::take(waiters) };
+        drop(guard);
+        woken.wake();
+        if takes_turns && let Some(this) = self.this.upgrade() {
+            turns::pass(this, direction, 1);
+        }
     }
 }
 
 impl Listener for Shared {
     fn hear(&self, events: Events) {
-        let failed = Events::ERR | Events::HUP;
-        if events.intersects(failed | Events::RDHUP | Events::PRI) {
-            self.irregular.store(true, Relaxed);
-        }
-        let mut state = lock(&self.state);
-        let mut edge = |direction: Direction, interest: Events| {
-            events.intersects(interest | failed).then(|| {
-                let edges = &self.edges[direction as usize];
-                edges.store(edges.load(Relaxed).wrapping_add(1), Release);
-                mem::take(&mut state.waiters[direction as usize])
-            })
-        };
-        let readers = edge(Direction::Read, self.read_interest);
-        let writers = edge(Direction::Write, Events::OUT);
-        drop(state);
-        readers.into_iter().chain(writers).for_each(Waiters::wake);
+        self.deliver(events, events.intersects(Events::HUP | Events::RDHUP));
     }
 
+    /// The loop would add it to a second epoll, which for a regular file uses an event up or doubles
+    /// it.
     fn with_fd(&self, visit: &mut dyn FnMut(BorrowedFd<'_>)) {
-        lock(&self.state).fd().inspect(|&fd| visit(fd));
+        let descriptor = &mut lock(&self.state).descriptor;
+        if self.is_socket() || !descriptor.is_regular_file() {
+            descriptor.fd().inspect(|&fd| visit(fd));
+        }
     }
 
     fn abandon(&self) {
         let mut state = lock(&self.state);
-        if let Some(at) =
-            state.seats.iter().position(|seat| context::executor_if(seat.executor.id()).is_some())
-        {
-            let seat = state.seats.swap_remove(at);
-            state.fd().inspect(|&fd| seat.unwatch.unwatch(fd));
-        }
+        let _keep_alive = state.descriptor.unwatch_here();
         let waiters = mem::take(&mut state.waiters);
         drop(state);
         waiters.into_iter().for_each(Waiters::wake);

@@ -63,6 +63,10 @@ macro_rules! standard_stream {
         #[doc = concat!("The handle that [`", $function, "`] gives.")]
         ///
         /// From its first use on it holds a descriptor of its own for the file.
+        ///
+        /// # Cancel safety
+        ///
+        /// Dropping a read loses no data, and a write that is dropped has written nothing.
         #[derive(Debug)]
         pub struct $name {
             shared: io::$name,
@@ -70,7 +74,7 @@ macro_rules! standard_stream {
         }
 
         impl $name {
-            fn own(&mut self) -> io::Result<&mut Inherited> {
+            pub(super) fn own(&mut self) -> io::Result<&mut Inherited> {
                 match &mut self.own {
                     Some(own) => Ok(own),
                     none => {

@@ -2,15 +2,20 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::pin::Pin;
 use std::sync::Mutex;
+use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use rustix::event::PollFlags;
+use futures_core::Stream;
 use rustix::io::Errno;
 use rustix::net::SocketAddrAny;
 use rustix::net::addr::SocketAddrArg;
 
+use super::datagram::try_receive;
 use super::socket::FLAGS;
+use crate::event::Events;
+use crate::io::retry::RetryTimer;
 use crate::io::{Async, check_ready};
 use crate::sync::lock;
 use crate::time;
@@ -45,26 +50,87 @@ pub(super) fn listen(socket: OwnedFd, address: &impl SocketAddrArg) -> io::Resul
 pub(super) struct Pacer {
     /// A time rather than a duration, so that dropping and renewing the future cannot prolong it.
     resume_at: Mutex<Option<Instant>>,
+    timer: RetryTimer,
 }
 
 impl Pacer {
-    pub(super) async fn accept(&self, listener: &Async<impl AsFd>) -> io::Result<Accepted> {
-        let resume_at = *lock(&self.resume_at);
-        if let Some(resume_at) = resume_at {
-            time::sleep_until(resume_at).await;
+    pub(super) fn poll_accept(
+        &self,
+        cx: &mut Context<'_>,
+        listener: &Async<impl AsFd>,
+    ) -> Poll<io::Result<Accepted>> {
+        if let Some(left) = self.pause_left() {
+            self.timer.wake_after(cx.waker(), |_| left);
+            return Poll::Pending;
         }
-        let accepted = listener.read_with(|listener| accept(listener.as_fd())).await;
-        if accepted.is_err() || resume_at.is_some() {
-            *lock(&self.resume_at) = accepted.is_err().then(|| time::now() + PAUSE);
+        let accepted = ready!(listener.poll_read_with(cx, |_| {
+            // A Unix listener that has been shut down would have us wait for ever.
+            try_receive(listener, |it| accept(it.as_fd()), || Err(Errno::INVAL.into()))
+        }));
+        if accepted.is_err() {
+            *lock(&self.resume_at) = Some(time::now() + PAUSE);
         }
-        accepted
+        Poll::Ready(accepted)
+    }
+
+    fn pause_left(&self) -> Option<Duration> {
+        let mut resume_at = lock(&self.resume_at);
+        let left = (*resume_at)?.saturating_duration_since(time::now());
+        resume_at.take_if(|_| left.is_zero()).is_none().then_some(left)
+    }
+}
+
+/// The ways to accept, for a listener that has `poll_accept`.
+macro_rules! listener {
+    ($name:ident, $stream:ty) => {
+        impl $name {
+            /// The connections that [`accept`](Self::accept) gives, as a stream that never ends.
+            /// It goes on after an error.
+            ///
+            /// # Cancel safety
+            ///
+            /// Dropping the stream, or a future of its next item, loses no connection.
+            pub fn incoming(
+                &self,
+            ) -> impl futures_core::Stream<Item = std::io::Result<$stream>> + Send + Sync + Unpin
+            {
+                $crate::net::accept::Incoming(self, |it, cx| it.poll_accept(cx).map_ok(|it| it.0))
+            }
+
+            /// [`incoming`](Self::incoming) that owns the listener.
+            ///
+            /// # Cancel safety
+            ///
+            /// Dropping a future of its next item loses no connection.
+            pub fn into_incoming(
+                self,
+            ) -> impl futures_core::Stream<Item = std::io::Result<$stream>> + Send + Sync + Unpin
+            {
+                $crate::net::accept::Incoming(self, |it, cx| it.poll_accept(cx).map_ok(|it| it.0))
+            }
+        }
+    };
+}
+
+pub(super) use listener;
+
+pub(super) struct Incoming<L, S>(
+    pub(super) L,
+    pub(super) fn(&L, &mut Context<'_>) -> Poll<io::Result<S>>,
+);
+
+impl<L, S> Stream for Incoming<L, S> {
+    type Item = io::Result<S>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.1(&self.0, cx).map(Some)
     }
 }
 
 fn accept(listener: BorrowedFd<'_>) -> io::Result<Accepted> {
     match skip_failed_connections(|| rustix::net::acceptfrom_with(listener, FLAGS)) {
-        // The kernel says this before it looks whether anyone is there to accept.
-        Err(errno @ (Errno::MFILE | Errno::NFILE)) => match check_ready(listener, PollFlags::IN) {
+        // The kernel says this before it checks whether anyone is there to accept.
+        Err(errno @ (Errno::MFILE | Errno::NFILE)) => match check_ready(listener, Events::IN) {
             Err(idle) if idle.kind() == io::ErrorKind::WouldBlock => Err(idle),
             _ => Err(errno.into()),
         },

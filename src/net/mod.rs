@@ -1,8 +1,9 @@
 //! TCP, UDP and Unix sockets.
 //!
-//! Every socket is `Send + Sync`, and any number of tasks may wait on it at once. Used on another
-//! thread, it moves to that thread's loop. Dropping one of its futures loses no data and no
-//! connection. Writing never raises `SIGPIPE`.
+//! Every socket is `Send + Sync`, and any number of tasks may wait on it at once. They take
+//! turns, by priority and then in the order they came. Used on another thread, a socket moves to
+//! that thread's loop. Writing never raises `SIGPIPE`. With the feature `tokio`, the streams have
+//! tokio's I/O traits beside those of `futures_io`.
 //!
 //! ```
 //! use futures::{AsyncReadExt, AsyncWriteExt};
@@ -22,14 +23,23 @@
 //! ```
 
 mod accept;
+mod datagram;
+mod halves;
+mod race;
+mod received;
 mod resolve;
 mod socket;
 mod stream;
-mod tcp;
+pub mod tcp;
 mod udp;
-mod unix;
+pub mod unix;
 
+pub use received::{Received, UCred};
 pub use resolve::{ToSocketAddrs, lookup_host};
-pub use tcp::{TcpListener, TcpStream};
+pub use tcp::listener::TcpListener;
+pub use tcp::socket::TcpSocket;
+pub use tcp::stream::TcpStream;
 pub use udp::UdpSocket;
-pub use unix::{UCred, UnixDatagram, UnixListener, UnixStream};
+pub use unix::datagram::UnixDatagram;
+pub use unix::listener::UnixListener;
+pub use unix::stream::UnixStream;

@@ -3,15 +3,20 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 
+use rustix::net::{AddressFamily, SocketType};
+
 use self::sealed::{Sealed, Target};
+use super::race::{interleave, race};
+use super::socket::open;
 use crate::error::Doing;
 use crate::task::blocking;
 
 /// An address, a list of them, or a host name and a port: the types that have
 /// [`std::net::ToSocketAddrs`].
 ///
-/// A host name is resolved by the C library on the [blocking pool](crate::task::spawn_blocking).
-/// A literal address starts no thread, also when it is given as text.
+/// A host name is resolved by the C library, on threads that do nothing else. A literal address
+/// starts no thread, also when it is given as text. One of IPv6 may have a zone, which is the name or
+/// the index of an interface: `"[fe80::1%eth0]:80"`.
 pub trait ToSocketAddrs: Sealed {}
 
 impl<T: Sealed + ?Sized> ToSocketAddrs for T {}
@@ -47,8 +52,8 @@ targets! {
     SocketAddr, SocketAddrV4, SocketAddrV6, (IpAddr, u16), (Ipv4Addr, u16), (Ipv6Addr, u16) =>
         |address| Ok(Target::One(std::convert::Into::into(*address)));
     [SocketAddr] => |addresses| Ok(Target::Several(addresses.to_vec()));
-    (&str, u16) => |pair| Ok(host_and_port(pair.0, pair.1));
-    (String, u16) => |pair| Ok(host_and_port(&pair.0, pair.1));
+    (&str, u16) => |pair| host_and_port(pair.0, pair.1);
+    (String, u16) => |pair| host_and_port(&pair.0, pair.1);
     str, String => |text| parse(text);
 }
 
@@ -58,11 +63,24 @@ impl<T: Sealed + ?Sized> Sealed for &T {
     }
 }
 
-fn host_and_port(host: &str, port: u16) -> Target {
-    match host.parse() {
-        Ok(ip) => Target::One(SocketAddr::new(ip, port)),
-        Err(_) => Target::Host(host.to_owned(), port),
+fn host_and_port(host: &str, port: u16) -> io::Result<Target> {
+    if let Ok(ip) = host.parse() {
+        return Ok(Target::One(SocketAddr::new(ip, port)));
     }
+    let bare = host.strip_prefix('[').and_then(|it| it.strip_suffix(']')).unwrap_or(host);
+    Ok(match bare.split_once('%').and_then(|(ip, zone)| Some((ip.parse().ok()?, zone))) {
+        Some((ip, zone)) => Target::One(SocketAddrV6::new(ip, port, 0, interface(zone)?).into()),
+        None => Target::Host(host.to_owned(), port),
+    })
+}
+
+fn interface(zone: &str) -> io::Result<u32> {
+    let by_name = || {
+        // Any socket will do for asking, but a unit may forbid all families that it does not use.
+        let socket = open(AddressFamily::INET6, SocketType::DGRAM)?;
+        io::Result::Ok(rustix::net::netdevice::name_to_index(socket, zone)?)
+    };
+    zone.parse().or_else(|_| by_name().doing(format_args!("find the network interface {zone:?}")))
 }
 
 fn parse(text: &str) -> io::Result<Target> {
@@ -74,12 +92,10 @@ fn parse(text: &str) -> io::Result<Target> {
         let message = format!("{text:?} is not HOST:PORT with a port from 0 to 65535");
         io::Error::new(io::ErrorKind::InvalidInput, message)
     })?;
-    Ok(host_and_port(host, port))
+    host_and_port(host, port)
 }
 
 /// Gives the addresses that `host` stands for, in the order in which to try them.
-///
-/// Dropping the future leaves a lookup that has begun to finish unseen.
 ///
 /// ```
 /// # sdev::block_on(async {
@@ -91,6 +107,10 @@ fn parse(text: &str) -> io::Result<Target> {
 /// # Errors
 ///
 /// If `host` is malformed or cannot be resolved. The message names it.
+///
+/// # Cancel safety
+///
+/// Dropping the future cancels a lookup that has not begun. One that has finishes unseen.
 pub async fn lookup_host(host: impl ToSocketAddrs) -> io::Result<std::vec::IntoIter<SocketAddr>> {
     let addresses = match host.target()? {
         Target::One(address) => vec![address],
@@ -103,7 +123,7 @@ pub async fn lookup_host(host: impl ToSocketAddrs) -> io::Result<std::vec::IntoI
 async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
     let query = (host.to_owned(), port);
     let lookup = move || std::net::ToSocketAddrs::to_socket_addrs(&query).map(Vec::from_iter);
-    blocking::unblock(lookup).await.doing(format_args!("resolve {host:?}"))
+    blocking::lookup(lookup).await.doing(format_args!("resolve {host:?}"))
 }
 
 /// Tries each address until `attempt` succeeds. If none does, the last error counts. It is bare
@@ -123,6 +143,26 @@ pub(super) async fn try_each<T, F: Future<Output = io::Result<T>>>(
     }
 }
 
+/// [`try_each`] where an attempt that takes long does not hold up the next.
+pub(super) async fn race_each<T, F: Future<Output = io::Result<T>>>(
+    addresses: impl ToSocketAddrs,
+    action: &str,
+    attempt: impl Fn(SocketAddr) -> F,
+) -> io::Result<T> {
+    match addresses.target()? {
+        Target::One(address) => attempt(address).await,
+        Target::Several(addresses) => race(addresses, attempt).await,
+        Target::Host(host, port) => {
+            let result = race(interleave(resolve(&host, port).await?), attempt).await;
+            result.doing(format_args!("{action} {host:?}, port {port}"))
+        }
+    }
+}
+
+pub(super) fn no_address() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, "there is no address to try")
+}
+
 async fn first_success<T, F: Future<Output = io::Result<T>>>(
     addresses: Vec<SocketAddr>,
     attempt: impl Fn(SocketAddr) -> F,
@@ -134,6 +174,5 @@ async fn first_success<T, F: Future<Output = io::Result<T>>>(
             Err(error) => last = Some(error),
         }
     }
-    let empty = || io::Error::new(io::ErrorKind::InvalidInput, "there is no address to try");
-    Err(last.unwrap_or_else(empty))
+    Err(last.unwrap_or_else(no_address))
 }

@@ -27,13 +27,51 @@ macro_rules! socket {
             /// If the loop cannot be made, or cannot watch the socket.
             #[track_caller]
             pub fn from_std(socket: $std) -> std::io::Result<Self> {
-                Ok(Self { io: Async::new(socket)?, $($field: Default::default()),* })
+                let io = Async::make_nonblocking(socket, $crate::io::Origin::AdoptedSocket)?;
+                Ok(Self { io, $($field: Default::default()),* })
             }
 
             #[track_caller]
-            fn from_nonblocking(fd: std::os::fd::OwnedFd) -> std::io::Result<Self> {
-                let io = Async::from_nonblocking(fd.into())?;
+            pub(super) fn from_new(fd: std::os::fd::OwnedFd) -> std::io::Result<Self> {
+                let io = Async::with_origin(fd.into(), $crate::io::Origin::NewSocket)?;
                 Ok(Self { io, $($field: Default::default()),* })
+            }
+
+            /// Waits until one of `interest` holds, and gives those that do, with any error or
+            /// hang-up. [`PRI`](crate::event::Events::PRI) is urgent data, and
+            /// [`RDHUP`](crate::event::Events::RDHUP) a peer that will send no more.
+            ///
+            /// # Errors
+            ///
+            /// Those of [`Async::ready`].
+            ///
+            /// # Cancel safety
+            ///
+            /// Dropping the future loses nothing.
+            pub async fn ready(
+                &self,
+                interest: $crate::event::Events,
+            ) -> std::io::Result<$crate::event::Events> {
+                self.io.ready(interest).await
+            }
+
+            /// Makes a call that this type lacks. It tries `read` on std's socket until that stops
+            /// failing with [`WouldBlock`](std::io::ErrorKind::WouldBlock), and waits in between for
+            /// something to arrive.
+            ///
+            /// # Errors
+            ///
+            /// Those of `read`, and if this thread's loop cannot watch the socket.
+            ///
+            /// # Cancel safety
+            ///
+            /// The future ends as soon as `read` has succeeded, so dropping it loses nothing.
+            pub async fn read_with<R>(
+                &self,
+                read: impl FnMut(&$std) -> std::io::Result<R>,
+            ) -> std::io::Result<R> {
+                self.io.registration.expose();
+                self.io.read_with(read).await
             }
 
             /// Leaves the loop and gives std's socket. It stays non-blocking.
@@ -66,13 +104,14 @@ macro_rules! socket {
 
         impl std::os::fd::AsFd for $name {
             fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
-                self.io.as_fd()
+                self.io.registration.expose();
+                std::os::fd::AsFd::as_fd(&self.io)
             }
         }
 
         impl std::os::fd::AsRawFd for $name {
             fn as_raw_fd(&self) -> std::os::fd::RawFd {
-                self.io.as_raw_fd()
+                std::os::fd::AsFd::as_fd(self).as_raw_fd()
             }
         }
 
@@ -98,74 +137,9 @@ macro_rules! delegate {
     )*};
 }
 
-/// The methods that UDP and Unix datagram sockets share.
-macro_rules! datagram {
-    ($name:ident, $address:ty) => {
-        impl $name {
-            /// Sends a datagram to the connected peer, and gives its length.
-            ///
-            /// # Errors
-            ///
-            /// The kernel's, as when there is no peer or the datagram is too long.
-            pub async fn send(&self, datagram: &[u8]) -> std::io::Result<usize> {
-                let flags = rustix::net::SendFlags::NOSIGNAL;
-                self.io.write_with(|socket| Ok(rustix::net::send(socket, datagram, flags)?)).await
-            }
-
-            /// Receives a datagram and gives its length. What does not fit in `buf` is lost.
-            ///
-            /// # Errors
-            ///
-            /// The kernel's, which may be about an earlier send.
-            pub async fn recv(&self, buf: &mut [u8]) -> std::io::Result<usize> {
-                self.io.read_with(|socket| socket.recv(buf)).await
-            }
-
-            /// [`recv`](Self::recv) that also tells the sender.
-            ///
-            /// # Errors
-            ///
-            /// The kernel's, which may be about an earlier send.
-            pub async fn recv_from(&self, buf: &mut [u8]) -> std::io::Result<(usize, $address)> {
-                self.io.read_with(|socket| socket.recv_from(buf)).await
-            }
-
-            /// [`send`](Self::send) that never waits.
-            ///
-            /// # Errors
-            ///
-            /// [`WouldBlock`](std::io::ErrorKind::WouldBlock) if it would have to wait, and the
-            /// kernel's.
-            pub fn try_send(&self, datagram: &[u8]) -> std::io::Result<usize> {
-                Ok(rustix::net::send(self, datagram, rustix::net::SendFlags::NOSIGNAL)?)
-            }
-
-            /// [`recv`](Self::recv) that never waits.
-            ///
-            /// # Errors
-            ///
-            /// [`WouldBlock`](std::io::ErrorKind::WouldBlock) if it would have to wait, and the
-            /// kernel's.
-            pub fn try_recv(&self, buf: &mut [u8]) -> std::io::Result<usize> {
-                self.io.get_ref().recv(buf)
-            }
-
-            /// [`recv_from`](Self::recv_from) that never waits.
-            ///
-            /// # Errors
-            ///
-            /// [`WouldBlock`](std::io::ErrorKind::WouldBlock) if it would have to wait, and the
-            /// kernel's.
-            pub fn try_recv_from(&self, buf: &mut [u8]) -> std::io::Result<(usize, $address)> {
-                self.io.get_ref().recv_from(buf)
-            }
-        }
-    };
-}
-
 /// The methods of every socket that carries data.
 macro_rules! endpoint {
-    ($name:ident, $address:ty) => {
+    ($name:ident($std:ty), $address:ty) => {
         impl $name {
             $crate::net::socket::delegate! {
                 /// The address of this end.
@@ -174,21 +148,15 @@ macro_rules! endpoint {
                 peer_addr() -> $address;
             }
 
-            /// Waits for data as a read does, and copies it to `buf` without taking it.
-            ///
-            /// # Errors
-            ///
-            /// Those of a read.
-            pub async fn peek(&self, buf: &mut [u8]) -> std::io::Result<usize> {
-                use rustix::net::{RecvFlags, recv};
-                self.io.read_with(|socket| Ok(recv(socket, &mut *buf, RecvFlags::PEEK)?.0)).await
-            }
-
             /// Waits until a read would not block: there is data, an end of stream or an error.
             ///
             /// # Errors
             ///
             /// If this thread's loop cannot watch the socket.
+            ///
+            /// # Cancel safety
+            ///
+            /// Dropping the future loses nothing.
             pub async fn readable(&self) -> std::io::Result<()> {
                 self.io.readable().await
             }
@@ -198,11 +166,51 @@ macro_rules! endpoint {
             /// # Errors
             ///
             /// If this thread's loop cannot watch the socket.
+            ///
+            /// # Cancel safety
+            ///
+            /// Dropping the future loses nothing.
             pub async fn writable(&self) -> std::io::Result<()> {
                 self.io.writable().await
+            }
+
+            /// [`read_with`](Self::read_with) for a write, which waits for room.
+            ///
+            /// # Errors
+            ///
+            /// Those of `write`, and if this thread's loop cannot watch the socket.
+            ///
+            /// # Cancel safety
+            ///
+            /// The future ends as soon as `write` has succeeded, so dropping it loses nothing.
+            pub async fn write_with<R>(
+                &self,
+                write: impl FnMut(&$std) -> std::io::Result<R>,
+            ) -> std::io::Result<R> {
+                self.io.registration.expose();
+                self.io.write_with(write).await
             }
         }
     };
 }
 
-pub(super) use {datagram, delegate, endpoint, socket};
+/// `shutdown`, for the sockets whose std type has it.
+macro_rules! shutdown {
+    ($name:ident) => {
+        impl $name {
+            /// Shuts down reading, writing or both. Tasks that wait to do so go on.
+            ///
+            /// # Errors
+            ///
+            /// The kernel's.
+            pub fn shutdown(&self, how: std::net::Shutdown) -> std::io::Result<()> {
+                self.io
+                    .get_ref()
+                    .shutdown(how)
+                    .inspect(|()| self.io.registration.note_shutdown(how))
+            }
+        }
+    };
+}
+
+pub(super) use {delegate, endpoint, shutdown, socket};

@@ -4,8 +4,7 @@ use std::io::{self, IoSlice};
 use std::os::fd::AsFd;
 use std::task::{Context, Poll};
 
-use rustix::io::Errno;
-use rustix::net::{SendAncillaryBuffer, SendFlags, Shutdown};
+use rustix::net::{SendAncillaryBuffer, SendFlags};
 
 use crate::io::{Async, Direction};
 
@@ -55,15 +54,7 @@ fn join<'a>(bufs: &[IoSlice<'_>], room: &'a mut [u8]) -> Option<&'a [u8]> {
     Some(&room[..length])
 }
 
-pub(super) fn close(socket: impl AsFd) -> io::Result<()> {
-    match rustix::net::shutdown(socket, Shutdown::Write) {
-        // The connection has ended already, which is what was asked for.
-        Err(Errno::NOTCONN) => Ok(()),
-        result => Ok(result?),
-    }
-}
-
-/// The `futures_io` traits for a stream and for a shared reference to it.
+/// The methods of a stream, and the I/O traits for it and for a shared reference to it.
 macro_rules! stream {
     ($name:ident, short_read_drains: $drains:literal) => {
         const _: () = {
@@ -72,7 +63,7 @@ macro_rules! stream {
             use std::task::{Context, Poll};
 
             use rustix::net::{RecvFlags, SendFlags, recv, send};
-            use $crate::net::stream::{MAX_SLICES, close, poll_read, send_vectored};
+            use $crate::net::stream::{MAX_SLICES, poll_read, send_vectored};
 
             impl $name {
                 /// Reads what has arrived, and never waits. Zero means the end of the stream, or an
@@ -83,7 +74,7 @@ macro_rules! stream {
                 /// [`WouldBlock`](std::io::ErrorKind::WouldBlock) if it would have to wait, and the
                 /// kernel's.
                 pub fn try_read(&self, buf: &mut [u8]) -> Result<usize> {
-                    Ok(rustix::io::read(self, buf)?)
+                    Ok(rustix::io::read(&self.io, buf)?)
                 }
 
                 /// Writes as much as there is room for, and never waits.
@@ -93,7 +84,29 @@ macro_rules! stream {
                 /// [`WouldBlock`](std::io::ErrorKind::WouldBlock) if it would have to wait, and the
                 /// kernel's.
                 pub fn try_write(&self, buf: &[u8]) -> Result<usize> {
-                    Ok(send(self, buf, SendFlags::NOSIGNAL)?)
+                    Ok(send(&self.io, buf, SendFlags::NOSIGNAL)?)
+                }
+
+                /// Waits for data as a read does, and copies it to `buf` without taking it.
+                ///
+                /// # Errors
+                ///
+                /// Those of a read.
+                ///
+                /// # Cancel safety
+                ///
+                /// Dropping the future loses nothing.
+                pub async fn peek(&self, buf: &mut [u8]) -> Result<usize> {
+                    let mut peek = |socket: &_| Ok(recv(socket, &mut *buf, RecvFlags::PEEK)?.0);
+                    std::future::poll_fn(|cx| self.io.poll_read_with(cx, &mut peek)).await
+                }
+
+                pub(super) fn close_writing(&self) -> Result<()> {
+                    match self.shutdown(std::net::Shutdown::Write) {
+                        // The connection has ended already, which is what was asked for.
+                        Err(error) if error.kind() == std::io::ErrorKind::NotConnected => Ok(()),
+                        result => result,
+                    }
                 }
 
                 /// `poll_read` that initialises as many bytes of `buf` as it says it has read.
@@ -139,6 +152,22 @@ macro_rules! stream {
             }
         }
 
+        #[cfg(feature = "tokio")]
+        impl tokio::io::AsyncRead for $type {
+            #[inline]
+            fn poll_read(
+                self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+                buf: &mut tokio::io::ReadBuf<'_>,
+            ) -> Poll<Result<()>> {
+                poll_read(&self.io, cx, $drains, buf.remaining(), |socket| $crate::io::recv_into(socket, buf))
+                    .map_ok(drop)
+            }
+        }
+
+        #[cfg(feature = "tokio")]
+        $crate::io::tokio_write!($type, vectored: true);
+
         /// Nothing is buffered. Closing shuts down the writing side, and reading goes on.
         impl futures_io::AsyncWrite for $type {
             #[inline]
@@ -163,7 +192,7 @@ macro_rules! stream {
             }
 
             fn poll_close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Result<()>> {
-                Poll::Ready(close(&self.io))
+                Poll::Ready(self.close_writing())
             }
         }
     };

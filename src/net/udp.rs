@@ -1,13 +1,16 @@
 //! UDP sockets.
 
+use std::future::poll_fn;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::task::{Context, Poll};
 
-use rustix::net::SocketType;
+use rustix::net::{RecvFlags, SocketType};
 
-use super::ToSocketAddrs;
+use super::datagram::{datagram, poll_receive};
 use super::resolve::try_each;
-use super::socket::{datagram, delegate, endpoint, family, open, socket};
+use super::socket::{delegate, endpoint, family, open, socket};
+use super::{Received, ToSocketAddrs};
 use crate::io::Async;
 
 /// A UDP socket.
@@ -29,8 +32,16 @@ pub struct UdpSocket {
 }
 
 socket!(UdpSocket(std::net::UdpSocket));
-endpoint!(UdpSocket, SocketAddr);
-datagram!(UdpSocket, SocketAddr);
+endpoint!(UdpSocket(std::net::UdpSocket), SocketAddr);
+datagram!(UdpSocket, SocketAddr, nobody);
+
+/// The kind is that of std's error.
+fn nobody() -> io::Result<SocketAddr> {
+    Err(io::Error::new(
+        io::ErrorKind::InvalidInput,
+        "there is no sender: reading has been shut down",
+    ))
+}
 
 impl UdpSocket {
     /// Binds the first of the addresses that can be bound. Port 0 picks a free port.
@@ -38,11 +49,15 @@ impl UdpSocket {
     /// # Errors
     ///
     /// If a host name cannot be resolved, and otherwise the error of the last address.
+    ///
+    /// # Cancel safety
+    ///
+    /// If the future is dropped, nothing has been bound.
     pub async fn bind(address: impl ToSocketAddrs) -> io::Result<Self> {
         let bind = |address| async move {
             let socket = open(family(address), SocketType::DGRAM)?;
             rustix::net::bind(&socket, &address)?;
-            Self::from_nonblocking(socket)
+            Self::from_new(socket)
         };
         try_each(address, "bind", bind).await
     }
@@ -53,6 +68,10 @@ impl UdpSocket {
     /// # Errors
     ///
     /// If a host name cannot be resolved, and otherwise the error of the last address.
+    ///
+    /// # Cancel safety
+    ///
+    /// If the future is dropped, the peer has not changed.
     pub async fn connect(&self, address: impl ToSocketAddrs) -> io::Result<()> {
         let connect = |address| async move { self.io.get_ref().connect(address) };
         try_each(address, "connect to", connect).await
@@ -63,9 +82,44 @@ impl UdpSocket {
     /// # Errors
     ///
     /// If a host name cannot be resolved, and otherwise the error of the last address.
+    ///
+    /// # Cancel safety
+    ///
+    /// If the future is dropped, nothing has been sent.
     pub async fn send_to(&self, datagram: &[u8], target: impl ToSocketAddrs) -> io::Result<usize> {
-        let send = |target| self.io.write_with(move |socket| socket.send_to(datagram, target));
+        let send = |target| poll_fn(move |cx| self.poll_send_to(cx, datagram, target));
         try_each(target, "send to", send).await
+    }
+
+    /// [`send_to`](Self::send_to) for a future that is written by hand.
+    #[inline]
+    pub fn poll_send_to(
+        &self,
+        cx: &mut Context<'_>,
+        datagram: &[u8],
+        target: SocketAddr,
+    ) -> Poll<io::Result<usize>> {
+        self.io.poll_write_with(cx, |socket| socket.send_to(datagram, target))
+    }
+
+    /// [`recv_from`](Self::recv_from) that also tells whether the datagram
+    /// [was cut](Received::is_truncated).
+    ///
+    /// # Errors
+    ///
+    /// The kernel's, which may be about an earlier send.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future loses no datagram.
+    pub async fn recv_message(&self, buf: &mut [u8]) -> io::Result<(Received, SocketAddr)> {
+        let mut receive = |socket: &_| {
+            let (len, whole, sender) = rustix::net::recvfrom(socket, &mut *buf, RecvFlags::TRUNC)?;
+            let sender = sender.map_or_else(nobody, |sender| Ok(sender.try_into()?))?;
+            Ok((Received::bytes(len, whole > len), sender))
+        };
+        let at_end = || Ok((Received::bytes(0, false), nobody()?));
+        poll_fn(|cx| poll_receive(&self.io, cx, &mut receive, at_end)).await
     }
 
     /// [`peek`](Self::peek) that also tells the sender.
@@ -73,8 +127,13 @@ impl UdpSocket {
     /// # Errors
     ///
     /// The kernel's, which may be about an earlier send.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future loses nothing.
     pub async fn peek_from(&self, buf: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
-        self.io.read_with(|socket| socket.peek_from(buf)).await
+        poll_fn(|cx| poll_receive(&self.io, cx, |it| it.peek_from(buf), || Ok((0, nobody()?))))
+            .await
     }
 
     delegate! {

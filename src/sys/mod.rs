@@ -1,8 +1,10 @@
 //! The kernel calls that rustix lacks, behind safe functions.
 #![allow(unsafe_code, reason = "each function here wraps a call into libc")]
 
+pub(crate) mod ancillary;
 pub(crate) mod catch;
 pub(crate) mod child;
+pub(crate) mod device;
 pub(crate) mod epoll;
 pub(crate) mod exit_record;
 pub(crate) mod fork;
@@ -13,6 +15,8 @@ pub(crate) mod notifier;
 pub(crate) mod parent_death;
 pub(crate) mod signal;
 pub(crate) mod startup;
+#[cfg(feature = "tokio")]
+pub(crate) mod uninit;
 pub(crate) mod vsock;
 
 use std::io;
