@@ -26,9 +26,6 @@ use crate::sys::secure_env;
 /// `MEMORY_PRESSURE_WRITE`, and likewise with `CPU_` and `IO_`. Otherwise it is the process's
 /// control group, or else the whole machine. Events that have not been received merge into one.
 ///
-/// The kernel's pressure files forget an event once they are polled, so a foreign loop that waits
-/// on the descriptor of this one uses their events up.
-///
 /// # Cancel safety
 ///
 /// Dropping a call to `next` or [`recv`](Self::recv) loses no event.

@@ -15,6 +15,8 @@
 //! # std::io::Result::Ok(()) }).unwrap();
 //! ```
 //!
+//! The pipes to a child have the traits of `futures_io`, and with the feature `tokio` tokio's too.
+//!
 //! # Effects on the process
 //!
 //! A child is watched and signalled through a pidfd, so a signal never reaches a process that has

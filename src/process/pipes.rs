@@ -59,6 +59,9 @@ impl AsyncWrite for ChildStdin {
     }
 }
 
+#[cfg(feature = "tokio")]
+crate::io::tokio_write!(ChildStdin, vectored: true);
+
 /// Leaves the loop and makes the pipe blocking again. Fails if it is closed.
 impl TryFrom<ChildStdin> for OwnedFd {
     type Error = io::Error;
@@ -110,6 +113,17 @@ macro_rules! output_pipe {
                 bufs: &mut [IoSliceMut<'_>],
             ) -> Poll<io::Result<usize>> {
                 Pin::new(&mut self.0).poll_read_vectored(cx, bufs)
+            }
+        }
+
+        #[cfg(feature = "tokio")]
+        impl tokio::io::AsyncRead for $name {
+            fn poll_read(
+                mut self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+                buf: &mut tokio::io::ReadBuf<'_>,
+            ) -> Poll<io::Result<()>> {
+                tokio::io::AsyncRead::poll_read(Pin::new(&mut self.0), cx, buf)
             }
         }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures::stream::FusedStream;
 use futures::{FutureExt, StreamExt};
+use rustix::event::{PollFd, PollFlags};
 use sdev::pressure::{Monitor, Resource, Stall};
 use sdev::time::timeout;
 use support::{PressureSocket, isolated, set_env};
@@ -109,5 +110,33 @@ fn the_kernel_reports_real_pressure_once_a_window() {
             sdev::block_on(timeout(15 * WINDOW, monitor.recv())).unwrap().unwrap();
         });
         assert!(monitor.recv().now_or_never().is_none());
+    });
+}
+
+#[test]
+fn real_pressure_is_heard_although_another_loop_polls_this_ones_descriptor() {
+    isolated(|| {
+        set_env("CPU_PRESSURE_WATCH", None::<&str>);
+        let event_loop = sdev::event::Loop::thread_default().unwrap();
+        let threshold = Duration::from_millis(1);
+        let mut monitor =
+            match Monitor::with_threshold(Resource::Cpu, Stall::Some, threshold, WINDOW) {
+                Ok(monitor) => monitor,
+                Err(error) => return support::skip(&error.to_string()),
+            };
+        let task = sdev::spawn(async move { timeout(15 * WINDOW, monitor.recv()).await });
+        support::with_cpu_pressure(|| {
+            while !task.is_finished() {
+                if !event_loop.prepare().unwrap() {
+                    let mut fds = [PollFd::new(&event_loop, PollFlags::IN)];
+                    rustix::event::poll(&mut fds, None).unwrap();
+                    if !event_loop.wait(Some(Duration::ZERO)).unwrap() {
+                        continue;
+                    }
+                }
+                event_loop.dispatch().unwrap();
+            }
+        });
+        sdev::block_on(task).unwrap().unwrap().unwrap();
     });
 }

@@ -1,9 +1,13 @@
 //! sdev's children beside tokio's, and tokio's traits on their pipes.
 
+use std::mem::MaybeUninit;
+use std::process::Stdio;
 use std::time::Duration;
 
 use futures::future::try_join_all;
+use sdev::runtime::{Builder, Outcome};
 use sdev::time::sleep;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadBuf};
 
 use crate::sandboxes::refuse_pidfds;
 use crate::support::{self, single_threaded};
@@ -62,4 +66,41 @@ fn each_runtime_reaps_only_its_own_children() {
         let tokios = || async { tokio.spawn(tokios_children()).await.unwrap() };
         sdev::block_on(in_turns_and_together(sdev_is_first, tokios));
     });
+}
+
+#[test]
+fn the_same_when_tokio_is_hosted() {
+    in_each_order(|sdev_is_first| {
+        let main = async {
+            in_turns_and_together(sdev_is_first, tokios_children).await;
+            tokio::spawn(sdevs_children()).await.unwrap();
+            support::threads()
+        };
+        assert_eq!(Builder::new().tokio(true).run(main).unwrap(), Outcome::Returned(1));
+    });
+}
+
+#[sdev::test]
+async fn the_pipes_have_tokios_traits_and_a_read_zeroes_nothing() {
+    let sent: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(300_000).collect();
+    let mut command = shell("cat; printf done >&2");
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    let (mut stdin, mut stdout) = (child.stdin.take().unwrap(), child.stdout.take().unwrap());
+    let write = async {
+        stdin.write_all(&sent).await?;
+        stdin.shutdown().await
+    };
+    let mut received = Vec::new();
+    futures::try_join!(write, stdout.read_to_end(&mut received)).unwrap();
+    assert!(received == sent);
+
+    let mut room = [MaybeUninit::uninit(); 64];
+    let (mut buffer, mut stderr) = (ReadBuf::uninit(&mut room), child.stderr.take().unwrap());
+    let read = |cx: &mut std::task::Context<'_>| {
+        tokio::io::AsyncRead::poll_read(std::pin::Pin::new(&mut stderr), cx, &mut buffer)
+    };
+    std::future::poll_fn(read).await.unwrap();
+    assert_eq!((buffer.filled(), buffer.initialized().len()), (&b"done"[..], 4));
+    assert!(child.wait().await.unwrap().success());
 }

@@ -41,10 +41,15 @@ async fn a_cancelled_wait_loses_nothing_and_any_signal_can_be_sent() {
 
 #[sdev::test]
 async fn an_end_that_came_in_time_is_no_timeout_although_the_thread_was_busy() {
-    let mut child = sleeper().spawn().unwrap();
-    child.kill().unwrap();
-    block_until_ended(child.id());
-    timeout(Duration::ZERO, child.wait()).await.unwrap().unwrap();
+    for has_waited_before in [false, true] {
+        let mut child = sleeper().spawn().unwrap();
+        if has_waited_before {
+            assert!(timeout(Duration::from_millis(1), child.wait()).await.is_err());
+        }
+        child.kill().unwrap();
+        block_until_ended(child.id());
+        timeout(Duration::ZERO, child.wait()).await.unwrap().unwrap();
+    }
 }
 
 #[sdev::test]

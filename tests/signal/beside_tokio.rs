@@ -173,3 +173,45 @@ fn the_shutdown_and_tokio_both_hear_term_and_a_later_one_ends_the_process() {
         }
     });
 }
+
+#[test]
+fn both_hear_each_delivery_when_tokio_is_hosted() {
+    #[sdev::main(tokio)]
+    async fn main() {
+        for (signal, tokio_is_first) in [(Signal::USR1, true), (Signal::USR2, false)] {
+            let listen = || tokio::signal::unix::signal(SignalKind::from_raw(signal.number()));
+            let mut theirs = tokio_is_first.then(|| listen().unwrap());
+            for _ in 0..2 {
+                let mut ours = Signals::new([signal]).unwrap();
+                let theirs = theirs.get_or_insert_with(|| listen().unwrap());
+                // It comes while the loop sleeps.
+                let sender = thread::spawn(move || {
+                    thread::sleep(Duration::from_millis(10));
+                    send(signal);
+                });
+                let (heard, _) = futures::join!(ours.recv(), theirs.recv());
+                sender.join().unwrap();
+                assert!(heard.is_ok() && ours.recv().now_or_never().is_none());
+                drop(ours);
+                send(signal);
+                theirs.recv().await;
+            }
+        }
+    }
+    single_threaded(main);
+}
+
+#[test]
+fn a_hosted_program_that_awaits_tokios_ctrl_c_shuts_down_in_order() {
+    #[sdev::main(tokio, shutdown_on_signal)]
+    async fn main() {
+        let both = futures::future::join(tokio::signal::ctrl_c(), sdev::runtime::shutdown());
+        let ((heard, ()), ()) = futures::join!(both, async { raise(Signal::INT) });
+        raise(Signal::TERM);
+        println!("{heard:?}");
+    }
+    isolated(|| {
+        let output = fork(main).wait();
+        assert_eq!((output.status.code(), &*output.stdout), (Some(0), &b"Ok(())\n"[..]));
+    });
+}

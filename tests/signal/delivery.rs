@@ -260,3 +260,15 @@ fn a_listener_that_has_heard_everything_is_quiet() {
         assert_eq!(support::threads(), 1);
     });
 }
+
+#[test]
+fn a_signal_that_came_in_time_is_no_timeout_although_the_thread_was_busy() {
+    blocked_or_not(&[Signal::USR1], || {
+        sdev::block_on(async {
+            let mut signals = Signals::new([Signal::USR1]).unwrap();
+            assert!(timeout(Duration::from_millis(1), signals.recv()).await.is_err());
+            send(Signal::USR1);
+            timeout(Duration::ZERO, signals.recv()).await.unwrap().unwrap();
+        });
+    });
+}

@@ -1,11 +1,10 @@
 //! Signals and the end of a program.
 
 use std::cell::Cell;
-use std::future::{pending, poll_fn};
+use std::future::pending;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitCode;
 use std::rc::Rc;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use sdev::Priority;
@@ -145,12 +144,9 @@ fn waiting_for_a_signal_to_shut_down_costs_busy_tasks_no_polls_of_the_kernel() {
     isolated(|| {
         let main = async {
             let start = Instant::now();
-            // Not `yield_now`, which asks for a poll of the kernel.
-            let busy = poll_fn(|cx| {
-                cx.waker().wake_by_ref();
-                if start.elapsed() < WORK { Poll::Pending } else { Poll::Ready(()) }
-            });
-            busy.await;
+            while start.elapsed() < WORK {
+                sdev::task::yield_now().await;
+            }
             Loop::thread_default().unwrap().iteration()
         };
         let outcome = Builder::new().shutdown_on_signal(true).run(main).unwrap();

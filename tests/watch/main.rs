@@ -80,6 +80,15 @@ fn a_waiting_task_is_woken_and_a_dropped_wait_loses_nothing() {
     });
 }
 
+#[sdev::test]
+async fn a_change_that_came_in_time_is_no_timeout_although_the_thread_was_busy() {
+    let directory = tempdir().unwrap();
+    let mut watcher = watching(&directory, CREATE);
+    assert!(timeout(Duration::from_millis(1), watcher.recv()).await.is_err());
+    let path = create(&directory, "x");
+    assert_eq!(timeout(Duration::ZERO, watcher.recv()).await.unwrap().unwrap().path(), path);
+}
+
 #[test]
 fn two_paths_to_one_file_each_get_their_own_changes() {
     // Another test's child could hold the file open for a moment.
