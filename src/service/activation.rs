@@ -13,8 +13,7 @@ use super::kinds::Kind;
 use crate::error::Doing;
 use crate::event::notify::{malformed, number_in};
 use crate::sync::lock;
-use crate::sys::inherited;
-use crate::sys::startup::{FIRST_PASSED, are_passed_descriptors_gone};
+use crate::sys::inherited::{self, FIRST_PASSED, are_passed_descriptors_gone};
 
 /// A static, because the descriptors were passed to the process, and each may be taken only once.
 /// `None` until the environment has been found to be meant for this process.
@@ -165,7 +164,7 @@ fn read_environment() -> io::Result<Option<Table>> {
     let mut fds = Vec::new();
     for number in FIRST_PASSED..FIRST_PASSED + count as RawFd {
         let fd =
-            inherited::claim(number).doing(format_args!("claim passed descriptor {number}"))?;
+            inherited::adopt(number).doing(format_args!("claim passed descriptor {number}"))?;
         fds.push(fd.map(ManuallyDrop::new).ok_or_else(|| {
             let fault = format!("counts descriptor {number}, which was not passed or is in use");
             malformed("LISTEN_FDS", fault)

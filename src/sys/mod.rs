@@ -14,7 +14,6 @@ pub(crate) mod netlink;
 pub(crate) mod notifier;
 pub(crate) mod parent_death;
 pub(crate) mod signal;
-pub(crate) mod startup;
 #[cfg(feature = "tokio")]
 pub(crate) mod uninit;
 pub(crate) mod vsock;
