@@ -208,20 +208,6 @@ fn send_and_shut_down(socket: &Arc<OwnedFd>, text: &str) -> io::Result<Attempt> 
     Ok(Attempt::Sent)
 }
 
-/// The watchdog's way to a manager on a Unix socket.
-pub(crate) fn address() -> io::Result<Option<SocketAddrUnix>> {
-    Ok(match Address::from_environment()? {
-        Some(Address::Unix(address)) => Some(address),
-        _ => None,
-    })
-}
-
-/// A non-blocking socket to send from.
-pub(crate) fn socket() -> io::Result<OwnedFd> {
-    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    Ok(rustix::net::socket_with(AddressFamily::UNIX, SocketType::DGRAM, flags, None)?)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,13 +2,11 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::os::fd::OwnedFd;
 
 use rustix::io::Errno;
-use rustix::net::{SendFlags, SocketAddrUnix};
 
 use super::clock::{Clock, uptime};
-use super::notify;
+use super::notify::{self, Address, Attempt, Sender};
 use super::poller::{Poller, Token};
 use super::timerfd::TimerFd;
 use crate::wheel::{NEVER, Window};
@@ -20,19 +18,38 @@ struct Pinger {
     /// When an idle loop must wake at the latest, if the kernel refused to arm `timer`.
     unarmed_until: Option<u64>,
     timer: TimerFd,
-    manager: Option<(OwnedFd, SocketAddrUnix)>,
+    /// `None` if there is no address, or a malformed one.
+    sender: Option<Sender>,
+    /// Whether pings are failing, so that a run of failures is told only once.
+    is_failing: bool,
+    untold_failure: Option<io::Error>,
 }
 
 impl Pinger {
+    #[inline]
+    fn ping_if_due(&mut self, now: u64) {
+        if now >= self.next_ping {
+            self.ping(now);
+        }
+    }
+
     fn ping(&mut self, now: u64) {
-        let sent = self.manager.as_ref().map(|(socket, address)| {
-            rustix::net::sendto(socket, b"WATCHDOG=1", SendFlags::NOSIGNAL, address)
-        });
-        // A full socket is tried again soon, or a short stall of the manager would cost a period.
-        let sixteenths = match sent {
-            Some(Err(Errno::AGAIN | Errno::INTR | Errno::NOMEM | Errno::NOBUFS)) => [1, 1, 2],
-            _ => [4, 8, 12],
+        let is_to_be_retried = match self.sender.as_mut().map(|it| it.try_send("WATCHDOG=1", &[])) {
+            None | Some(Ok(Attempt::Sent)) => {
+                self.is_failing = false;
+                false
+            }
+            Some(Ok(Attempt::WouldBlock(_))) => true,
+            Some(Err(error)) => {
+                let errno = Errno::from_io_error(&error);
+                if !std::mem::replace(&mut self.is_failing, true) {
+                    self.untold_failure = Some(error);
+                }
+                matches!(errno, Some(Errno::NOMEM | Errno::NOBUFS | Errno::MFILE | Errno::NFILE))
+            }
         };
+        // The next try comes soon, or a short stall of the manager would cost a period.
+        let sixteenths = if is_to_be_retried { [1, 1, 2] } else { [4, 8, 12] };
         let [next_ping, earliest, latest] = sixteenths.map(|sixteenths| {
             now.saturating_add(((u128::from(self.period) * sixteenths / 16) as u64).max(1))
         });
@@ -68,13 +85,14 @@ impl Watchdog {
         // sd-event refuses an infinite period. The runtime does not come here with one.
         notify::number_in("WATCHDOG_USEC", 1..=NEVER - 1).map_err(|_| Errno::INVAL)?;
         let Some(period) = requested_period().map_err(|_| Errno::INVAL)? else { return Ok(()) };
-        let address = notify::address().map_err(on_bad_address).unwrap_or_default();
-        let manager = address.map(|address| notify::socket().map(|fd| (fd, address)));
+        let address = Address::from_environment().map_err(on_bad_address).unwrap_or_default();
         let mut pinger = Pinger {
             period,
             next_ping: 0,
             unarmed_until: None,
-            manager: manager.transpose()?,
+            sender: address.map(Sender::new).transpose()?,
+            is_failing: false,
+            untold_failure: None,
             timer: TimerFd::new(poller, Clock::Monotonic, Token::WakeUp)?,
         };
         pinger.ping(uptime());
@@ -92,11 +110,17 @@ impl Watchdog {
     #[inline]
     pub(super) fn feed(&self, now: impl FnOnce() -> u64) {
         if let Some(pinger) = &mut *self.0.borrow_mut() {
-            let now = now();
-            if now >= pinger.next_ping {
-                pinger.ping(now);
-            }
+            pinger.ping_if_due(now());
         }
+    }
+
+    /// `feed` for where a logger may run: it also gives a failure that has not been told yet.
+    #[inline]
+    pub(super) fn feed_and_check(&self, now: impl FnOnce() -> u64) -> Option<io::Error> {
+        let mut pinger = self.0.borrow_mut();
+        let pinger = pinger.as_mut()?;
+        pinger.ping_if_due(now());
+        pinger.untold_failure.take()
     }
 
     /// How long the loop may sleep, if the kernel has refused to arm the timer.

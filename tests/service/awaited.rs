@@ -246,3 +246,25 @@ fn a_vsock_address_takes_no_descriptors() {
         });
     });
 }
+
+#[cfg(feature = "tokio")]
+#[test]
+fn they_work_in_the_tasks_of_a_hosted_tokio() {
+    unmanaged(|| {
+        for builder in [Builder::new().tokio(true), Builder::new().tokio(true).worker_threads(2)] {
+            let manager = full_manager();
+            let run = builder.run(async {
+                let notifier = tokio::spawn(async {
+                    service::ready()?;
+                    notify_with_fds(STORE, &[null().as_fd()]).await?;
+                    barrier().await
+                });
+                sleep(MOMENT).await;
+                let reader = thread::spawn(move || manager.until("BARRIER=1"));
+                notifier.await.unwrap().unwrap();
+                assert_eq!(reader.join().unwrap(), ["READY=1", STORED]);
+            });
+            run.unwrap();
+        }
+    });
+}

@@ -6,7 +6,7 @@ use sdev::time::sleep;
 use sdev::{Priority, runtime, service, task};
 
 use crate::manager::{Manager, PING, assert_success, environment, set_variable, unmanaged};
-use crate::support::fork;
+use crate::support::{capture_logs, fork};
 
 const PERIOD: Duration = Duration::from_millis(400);
 const PERIODS: u32 = 5;
@@ -140,7 +140,7 @@ fn a_malformed_variable_ends_the_program_and_is_named() {
     unmanaged(|| {
         let _manager = watchful_manager();
         for (bad, good) in [("WATCHDOG_USEC", "WATCHDOG_PID"), ("WATCHDOG_PID", "WATCHDOG_USEC")] {
-            for value in ["", "soon", "0", "-1", "1.5", "18446744073709551615"] {
+            for value in ["", "soon", "0", "-1", "1.5", "18446744073709551616"] {
                 let program = fork(|| {
                     set_variable(bad, value);
                     do_nothing();
@@ -152,5 +152,31 @@ fn a_malformed_variable_ends_the_program_and_is_named() {
                 assert!(!stderr.contains(good), "{stderr}");
             }
         }
+    });
+}
+
+#[test]
+fn an_infinite_watchdog_starts_and_gets_no_pings() {
+    unmanaged(|| {
+        let manager = Manager::new().in_charge();
+        set_variable("WATCHDOG_USEC", u64::MAX.to_string());
+        assert_success(fork(do_nothing).wait());
+        assert_eq!(manager.drain(), [""; 0]);
+    });
+}
+
+#[test]
+fn pings_that_fail_are_told_of_once() {
+    unmanaged(|| {
+        let logs = capture_logs();
+        set_variable("WATCHDOG_USEC", "10000");
+        // Its socket is gone at once.
+        drop(Manager::new().in_charge());
+        runtime::Builder::new().run(sleep(PERIOD / 4)).unwrap();
+        let [(_, warning)] = &logs.records()[..] else { panic!("{:?}", logs.records()) };
+        assert!(
+            warning.starts_with("cannot ping") && warning.contains("No such file"),
+            "{warning}"
+        );
     });
 }

@@ -91,7 +91,9 @@ pub(super) fn after_poll(
     if reactor.children.is_scan_due() {
         scan_children(reactor, failure);
     }
-    reactor.watchdog.feed(|| last_poll.uptime());
+    if let Some(error) = reactor.watchdog.feed_and_check(|| last_poll.uptime()) {
+        reactor.warn(format_args!("cannot ping the service manager at NOTIFY_SOCKET: {error}"));
+    }
     if reactor.inotify_fds.is_in_use() {
         offer_file_events(reactor);
     }
