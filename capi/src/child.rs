@@ -8,7 +8,7 @@ use libc::pid_t;
 use sdev::event::{Child, ChildEvents, ChildInfo, Source};
 use sdev::signal::Signal;
 
-use crate::abi::{Errno, LentFd, Out, Userdata};
+use crate::abi::{Errno, LentFd, Out, Result, Userdata};
 use crate::event_loop::LoopPtr;
 use crate::wrapper::{Owner, SourcePtr, add_source};
 
@@ -23,6 +23,10 @@ fn callback(
             handler(source, info.as_bytes().as_ptr().cast(), userdata)
         })
     }
+}
+
+fn require_pidfd(source: &Source<Child>) -> Result<()> {
+    if source.has_pidfd() { Ok(()) } else { Err(Errno(libc::EOPNOTSUPP)) }
 }
 
 #[unsafe(no_mangle)]
@@ -67,6 +71,7 @@ extern "C" fn sd_event_source_get_child_pid(source: SourcePtr, ret: Out<pid_t>) 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_get_child_pidfd(source: SourcePtr) -> c_int {
     source.of::<Child, _>(|wrapper, it| {
+        require_pidfd(it)?;
         // The Rust source always closes a pidfd that it opened, so C gets one that it may keep.
         if wrapper.fd.get() < 0 {
             wrapper.fd.set(it.pidfd().try_clone_to_owned()?.into_raw_fd());
@@ -77,12 +82,13 @@ extern "C" fn sd_event_source_get_child_pidfd(source: SourcePtr) -> c_int {
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_get_child_pidfd_own(source: SourcePtr) -> c_int {
-    source.of::<Child, _>(|wrapper, _| Ok(wrapper.owns_fd.get()))
+    source.of::<Child, _>(|wrapper, it| require_pidfd(it).map(|()| wrapper.owns_fd.get()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn sd_event_source_set_child_pidfd_own(source: SourcePtr, own: c_int) -> c_int {
-    source.of::<Child, _>(|wrapper, _| {
+    source.of::<Child, _>(|wrapper, it| {
+        require_pidfd(it)?;
         wrapper.owns_fd.set(own != 0);
         Ok(())
     })

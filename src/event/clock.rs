@@ -3,12 +3,21 @@
 use std::marker::PhantomData;
 use std::time::Duration;
 
-use rustix::time::{ClockId, Timespec};
+use libc::{CLOCK_BOOTTIME, CLOCK_MONOTONIC, CLOCK_MONOTONIC_COARSE, CLOCK_REALTIME};
+use rustix::time::Timespec;
 
 use super::thread::THREAD;
+use crate::sys::clock::read;
 use crate::wheel::NEVER;
 
 /// The clock that a timer follows.
+///
+/// ```
+/// use sdev::event::Clock;
+///
+/// // The time since the machine started is at least the time for which it has been awake.
+/// assert!(Clock::Monotonic.now() <= Clock::Boottime.now());
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Clock {
@@ -41,7 +50,7 @@ impl Clock {
     /// Reads the kernel's clock, also while time is paused.
     #[inline]
     pub(crate) fn kernel_now(self) -> Duration {
-        read([ClockId::Monotonic, ClockId::Boottime, ClockId::Realtime][self.base()])
+        read([CLOCK_MONOTONIC, CLOCK_BOOTTIME, CLOCK_REALTIME][self.base()])
     }
 
     /// Whether a time has come. Far ones are told from the kernel's tick, which is cheaper to read.
@@ -50,7 +59,7 @@ impl Clock {
         const LONGER_THAN_ANY_TICK: u64 = 50_000_000;
         let far = self == Self::Monotonic
             && !is_paused()
-            && nanos > self::nanos(read(ClockId::MonotonicCoarse)) + LONGER_THAN_ANY_TICK;
+            && nanos > self::nanos(read(CLOCK_MONOTONIC_COARSE)) + LONGER_THAN_ANY_TICK;
         !far && nanos != NEVER && nanos <= self::nanos(self.now())
     }
 
@@ -62,12 +71,6 @@ impl Clock {
             Self::Realtime | Self::RealtimeAlarm => 2,
         }
     }
-}
-
-#[inline]
-fn read(id: ClockId) -> Duration {
-    let Timespec { tv_sec, tv_nsec } = rustix::time::clock_gettime(id);
-    Duration::new(tv_sec.cast_unsigned(), tv_nsec as u32)
 }
 
 /// The kernel's monotonic time in microseconds.

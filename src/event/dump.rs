@@ -21,7 +21,7 @@ impl AnyNode {
         };
         write!(f, "{self}: priority {}, {mode}", header.priority.get())?;
         let mut watched = None;
-        self.kind.with_descriptor(header, &mut |fd, _, _| watched = Some(fd.as_raw_fd()));
+        self.kind.with_descriptor(&mut |fd, _| watched = Some(fd.as_raw_fd()));
         if let Some(fd) = watched {
             write!(f, ", descriptor {fd}")?;
         }

@@ -93,6 +93,13 @@ macro_rules! flags {
 
 flags! {
     /// What a descriptor is watched for, or is ready for. See epoll_ctl(2).
+    ///
+    /// ```
+    /// use sdev::event::Events;
+    ///
+    /// let ready = Events::IN | Events::HUP;
+    /// assert!(ready.intersects(Events::IN | Events::OUT) && !ready.contains(Events::OUT));
+    /// ```
     Events {
         /// Readable.
         IN = libc::EPOLLIN,
@@ -113,6 +120,13 @@ flags! {
 
 flags! {
     /// The changes of a child to report. See waitid(2).
+    ///
+    /// ```
+    /// use sdev::event::ChildEvents;
+    ///
+    /// let job_control = ChildEvents::STOPPED | ChildEvents::CONTINUED;
+    /// assert!(!job_control.contains(ChildEvents::EXITED));
+    /// ```
     ChildEvents {
         /// It exited or was killed.
         EXITED = libc::WEXITED,
@@ -127,6 +141,13 @@ flags! {
 
 flags! {
     /// The changes of a file to watch, or those that happened. See inotify(7).
+    ///
+    /// ```
+    /// use sdev::event::FileEvents;
+    ///
+    /// let new_contents = FileEvents::CLOSE_WRITE | FileEvents::MOVED_TO;
+    /// assert!(FileEvents::ALL.contains(new_contents));
+    /// ```
     FileEvents {
         /// It was read.
         ACCESS = libc::IN_ACCESS,

@@ -32,12 +32,13 @@
 
 // Each group imports only from those above it. `node` and `reactor` also import each other.
 
-// Values, and the kernel's objects.
+// Values, containers, and the kernel's objects.
 pub(crate) mod clock;
 mod flags;
 pub(crate) mod notify;
 mod poller;
 mod priority;
+mod table;
 mod thread;
 mod timerfd;
 

@@ -10,14 +10,14 @@ use std::os::fd::BorrowedFd;
 use std::rc::{Rc, Weak};
 
 use log::Level;
-use slab::Slab;
 
 use super::clock::Clock;
 use super::flags::Events;
 pub(crate) use super::header::Class;
 use super::header::{Header, Headers};
-use super::poller::{SourceId, Token};
+use super::poller::SourceId;
 use super::reactor::Reactor;
+use super::table::Table;
 use crate::report;
 
 pub(super) type AnyNode = Node<dyn Behaviour>;
@@ -48,9 +48,14 @@ pub(crate) trait Behaviour: 'static {
         Ok(())
     }
 
-    /// Lends the descriptor that the source has in the epoll, if it has one, with the token and the
-    /// events under which the urgent poller must watch it.
-    fn with_descriptor(&self, _: &Header, _: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {}
+    /// Lends the descriptor that the source has in the epoll, if it has one, with its events.
+    fn with_descriptor(&self, _: &mut dyn FnMut(BorrowedFd<'_>, Events)) {}
+
+    /// Whether the urgent poller may watch that descriptor too. Some files of the kernel show an
+    /// event only to the first who polls them.
+    fn allows_second_poller(&self) -> bool {
+        true
+    }
 
     fn deadline(&self) -> Option<(Clock, u64)> {
         None
@@ -102,9 +107,11 @@ impl<K: Behaviour + ?Sized> fmt::Display for Node<K> {
     }
 }
 
+const VACANT: &str = "a source leaves every queue before it leaves its slot";
+
 /// The sources of a loop, by slot.
 #[derive(Default)]
-pub(super) struct Sources(RefCell<Slab<Rc<AnyNode>>>);
+pub(super) struct Sources(RefCell<Table<Rc<AnyNode>>>);
 
 impl Sources {
     #[inline]
@@ -114,45 +121,43 @@ impl Sources {
 
     /// The slot that the next `insert` fills.
     pub(super) fn vacant_slot(&self) -> u32 {
-        self.0.borrow().vacant_key() as u32
+        self.0.borrow().vacant_slot()
     }
 
     pub(super) fn insert(&self, node: Rc<AnyNode>) {
         self.0.borrow_mut().insert(node);
     }
 
-    /// The caller holds the node, so no user's destructor runs here.
-    pub(super) fn remove(&self, node: &AnyNode) {
-        self.0.borrow_mut().remove(node.header.id.slot as usize);
+    /// The caller holds the node, so no user's destructor runs here. See `Table::remove`.
+    pub(super) fn remove(&self, node: &AnyNode) -> Option<usize> {
+        self.0.borrow_mut().remove(node.header.id.slot)
     }
 
     #[inline]
     pub(super) fn get(&self, slot: u32) -> Rc<AnyNode> {
-        Rc::clone(&self.0.borrow()[slot as usize])
+        Rc::clone(self.0.borrow().get(slot).expect(VACANT))
     }
 
     /// `None` if that source has gone, even if another has its slot now.
     #[inline]
     pub(super) fn find(&self, id: SourceId) -> Option<Rc<AnyNode>> {
-        self.0.borrow().get(id.slot as usize).filter(|node| node.header.id == id).cloned()
+        self.0.borrow().get(id.slot).filter(|node| node.header.id == id).cloned()
     }
 
     /// A copy, so that users' code may run while the caller goes through it.
     pub(super) fn select(&self, wanted: impl Fn(&Header) -> bool) -> Vec<Rc<AnyNode>> {
-        let sources = self.0.borrow();
-        let nodes = sources.iter().map(|(_, node)| node);
-        nodes.filter(|node| wanted(&node.header)).cloned().collect()
+        self.0.borrow().values().filter(|node| wanted(&node.header)).cloned().collect()
     }
 
     /// For many quick questions in a row. No source can be added or removed meanwhile.
     #[inline]
-    pub(super) fn by_slot(&self) -> Ref<'_, Slab<Rc<AnyNode>>> {
+    pub(super) fn by_slot(&self) -> Ref<'_, Table<Rc<AnyNode>>> {
         self.0.borrow()
     }
 
     /// Frees the sources of a loop that is being freed, newest first. They all float.
-    pub(super) fn clear(&mut self) {
-        let mut floating: Vec<_> = self.0.get_mut().drain().collect();
+    pub(super) fn clear(&self) {
+        let mut floating: Vec<_> = self.0.take().into_values().collect();
         floating.sort_unstable_by_key(|node| std::cmp::Reverse(node.header.serial));
         floating.iter().for_each(|node| node.header.attached.set(false));
     }
@@ -161,6 +166,6 @@ impl Sources {
 impl Headers for Sources {
     #[inline]
     fn header(&self, slot: u32) -> Ref<'_, Header> {
-        Ref::map(self.0.borrow(), |sources| &sources[slot as usize].header)
+        Ref::map(self.0.borrow(), |sources| &sources.get(slot).expect(VACANT).header)
     }
 }

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use rustix::buffer::spare_capacity;
 use rustix::event::epoll::{self, EventData, EventFlags};
-use rustix::io::Errno;
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
+    timerfd_settime,
+};
 
-use super::clock::timespec;
+use super::clock::{Clock, timespec};
 use super::flags::Events;
 use crate::report::try_log;
-use crate::sys::epoll::wait_exactly;
 use crate::sys::fork::Process;
 
 /// The kernel reports the descriptor once, until it is modified.
@@ -139,22 +141,49 @@ impl Poller {
         &self,
         batch: &mut Batch,
         room: usize,
-        mut timeout: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> rustix::io::Result<()> {
         batch.0.clear();
         batch.0.reserve(room);
-        // Waiting with poll(2) would be as exact, but uses up the events of pressure files.
-        if let Some(time) = timeout.filter(|time| !time.is_zero()) {
-            if time.subsec_nanos() % 1_000_000 != 0 {
-                match wait_exactly(self.epoll.as_fd(), &mut batch.0, timespec(time)) {
-                    Err(Errno::NOSYS | Errno::PERM) => {}
-                    result => return result,
-                }
-            }
-            timeout = Some(time.min(LONGEST_WAIT));
+        match timeout {
+            Some(time) if !time.is_zero() => self.wait_exactly(batch, time.min(LONGEST_WAIT)),
+            _ => self.wait(batch, timeout),
         }
+    }
+
+    /// The timeout is rounded up to whole milliseconds.
+    #[inline(always)]
+    fn wait(&self, batch: &mut Batch, timeout: Option<Duration>) -> rustix::io::Result<()> {
         let timeout = timeout.map(timespec);
         epoll::wait(&self.epoll, spare_capacity(&mut batch.0), timeout.as_ref()).map(drop)
+    }
+
+    /// Waits the whole milliseconds, and the rest with a timer. epoll_pwait2(2) would do it in one
+    /// call, but a seccomp filter that is older than that call may kill the process for it.
+    #[inline(never)]
+    fn wait_exactly(&self, batch: &mut Batch, timeout: Duration) -> rustix::io::Result<()> {
+        let whole = Duration::from_millis(timeout.as_millis() as u64);
+        if whole == timeout {
+            return self.wait(batch, Some(whole));
+        }
+        let deadline = Clock::Monotonic.kernel_now() + timeout;
+        self.wait(batch, Some(whole))?;
+        let rest = deadline.saturating_sub(Clock::Monotonic.kernel_now());
+        if batch.len() != 0 || rest.is_zero() {
+            return Ok(());
+        }
+        // Without the timer, the wait is merely up to a millisecond longer.
+        let timer = self.add_timer(rest).ok();
+        let result = self.wait(batch, Some(rest));
+        timer.inspect(|timer| self.remove(timer.as_fd()));
+        result
+    }
+
+    fn add_timer(&self, delay: Duration) -> io::Result<OwnedFd> {
+        let timer = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?;
+        let value = Itimerspec { it_interval: Timespec::default(), it_value: timespec(delay) };
+        timerfd_settime(&timer, TimerfdTimerFlags::empty(), &value)?;
+        self.add(timer.as_fd(), Token::WakeUp, Events::IN).map(|()| timer)
     }
 }
 

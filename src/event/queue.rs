@@ -56,7 +56,7 @@ impl Queue {
         self.tree.first().map_or(listed, |&first| first.min(listed)).2
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, slot: u32, priority: Priority, stamp: u64) {
         let mut link = Link { stamp, previous: END, next: END };
         if self.links.len() <= slot as usize {
@@ -83,7 +83,7 @@ impl Queue {
         self.tree.insert((priority, stamp, slot));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&mut self, slot: u32, priority: Priority) {
         let Link { stamp, previous, next } = self.links[slot as usize];
         if previous == IN_TREE {
@@ -91,7 +91,11 @@ impl Queue {
         }
         let at = self.find(priority).expect("a queued source is in the tree or in a list");
         if previous == END && next == END {
-            self.lists.remove(at);
+            // Mostly it is the last, and `pop` is much cheaper than `remove`.
+            match at + 1 == self.lists.len() {
+                true => drop(self.lists.pop()),
+                false => drop(self.lists.remove(at)),
+            }
             if !self.tree.is_empty() && self.lists.is_empty() {
                 self.start_list_from_tree();
             }
@@ -119,7 +123,12 @@ impl Queue {
         }
     }
 
-    #[inline]
+    pub(super) fn shrink_to(&mut self, slots: usize) {
+        self.links.truncate(slots);
+        self.links.shrink_to_fit();
+    }
+
+    #[inline(always)]
     fn find(&self, priority: Priority) -> Result<usize, usize> {
         match self.lists.last() {
             None => Err(0),

@@ -154,7 +154,10 @@ impl Reactor {
         if !self.is_inherited() {
             self.sync_or_warn(node);
         }
-        self.sources.remove(node);
+        if let Some(slots) = self.sources.remove(node) {
+            self.scheduler.shrink_to(slots);
+            self.last_poll.batch.take();
+        }
     }
 
     pub(super) fn set_mode(&self, node: &AnyNode, mode: Mode) -> io::Result<()> {

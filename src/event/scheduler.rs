@@ -65,6 +65,14 @@ impl Scheduler {
         header.limited.set(false);
     }
 
+    /// Gives back the memory for slots from `slots` on, which are all free.
+    #[cold]
+    pub(super) fn shrink_to(&self, slots: usize) {
+        for queue in [&self.pending, &self.exits, &self.idle_posts] {
+            queue.borrow_mut().shrink_to(slots);
+        }
+    }
+
     /// Takes a source out of its queues, changes it, and puts it where it then belongs.
     pub(super) fn change(&self, header: &Header, change: impl FnOnce()) {
         self.delist(header);
@@ -88,7 +96,7 @@ impl Scheduler {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn clear_pending(&self, header: &Header) {
         if header.pending.replace(false) && header.is_active() {
             self.pending.borrow_mut().remove(header.id.slot, header.priority.get());

@@ -19,6 +19,19 @@ const CLOCKS: [Clock; 5] = [
     Clock::Monotonic,
 ];
 
+fn bit_of(clock: Clock) -> u8 {
+    CLOCKS.iter().position(|&known| known == clock).map_or(0, |at| 1 << at)
+}
+
+#[inline]
+fn clocks_in(mut bits: u8) -> impl Iterator<Item = Clock> {
+    std::iter::from_fn(move || {
+        let clock = CLOCKS.get(bits.trailing_zeros() as usize)?;
+        bits &= bits - 1;
+        Some(*clock)
+    })
+}
+
 /// What happens when a timer is due.
 pub(super) enum Due {
     /// The time source in this slot becomes pending.
@@ -33,8 +46,6 @@ pub(super) enum Due {
 struct ClockTimers {
     wheel: Wheel<Due>,
     fd: Option<TimerFd>,
-    /// The kernel refused to make or to arm the timerfd, so the poll's timeout stands in for it.
-    unarmed: bool,
 }
 
 pub(super) struct Timers {
@@ -42,11 +53,13 @@ pub(super) struct Timers {
     clocks: [OnceCell<RefCell<ClockTimers>>; 5],
     /// A bit for each of `CLOCKS` that has been used, since most loops use one or none.
     in_use: Cell<u8>,
+    /// A bit for each whose timerfd the kernel refused to make or to arm. The poll's timeout stands in.
+    unarmed: Cell<u8>,
 }
 
 impl Timers {
     pub(super) fn new(poller: Arc<Poller>) -> Self {
-        Self { poller, clocks: Default::default(), in_use: Cell::new(0) }
+        Self { poller, clocks: Default::default(), in_use: Cell::new(0), unarmed: Cell::new(0) }
     }
 
     #[inline]
@@ -56,9 +69,8 @@ impl Timers {
 
     #[cold]
     fn begin_using(&self, clock: Clock) -> RefCell<ClockTimers> {
-        let bit = CLOCKS.iter().position(|&known| known == clock).map_or(0, |at| 1 << at);
-        self.in_use.set(self.in_use.get() | bit);
-        RefCell::new(ClockTimers { wheel: Wheel::new(), fd: None, unarmed: false })
+        self.in_use.set(self.in_use.get() | bit_of(clock));
+        RefCell::new(ClockTimers { wheel: Wheel::new(), fd: None })
     }
 
     #[inline]
@@ -68,12 +80,12 @@ impl Timers {
 
     #[inline]
     pub(super) fn clocks_in_use(&self) -> impl Iterator<Item = Clock> {
-        let mut left = self.in_use.get();
-        std::iter::from_fn(move || {
-            let clock = CLOCKS.get(left.trailing_zeros() as usize)?;
-            left &= left - 1;
-            Some(*clock)
-        })
+        clocks_in(self.in_use.get())
+    }
+
+    #[inline]
+    pub(super) fn is_in_use(&self) -> bool {
+        self.in_use.get() != 0
     }
 
     pub(super) fn len(&self) -> usize {
@@ -105,6 +117,7 @@ impl Timers {
     /// Arms each clock's timerfd. `on_refusal` hears when the kernel begins to refuse one.
     #[inline]
     pub(super) fn arm(&self, on_refusal: impl Fn(Clock, io::Error)) {
+        let was_unarmed = self.unarmed.take();
         for clock in self.clocks_in_use() {
             let window = match clock::is_paused() {
                 true => Window { earliest: NEVER, latest: NEVER },
@@ -113,18 +126,22 @@ impl Timers {
             let opened = if window.earliest == NEVER { Ok(()) } else { self.open(clock) };
             let armed = opened
                 .and_then(|()| self.of(clock).fd.as_mut().map_or(Ok(()), |fd| fd.arm(window)));
-            let was_unarmed = mem::replace(&mut self.of(clock).unarmed, armed.is_err());
-            if let (Err(error), false) = (armed, was_unarmed) {
-                on_refusal(clock, error);
+            if let Err(error) = armed {
+                self.unarmed.set(self.unarmed.get() | bit_of(clock));
+                if was_unarmed & bit_of(clock) == 0 {
+                    on_refusal(clock, error);
+                }
             }
         }
     }
 
-    /// The time to the next timer of each clock that the kernel has refused to arm.
+    /// The time to the next timer that the kernel has refused to arm.
     #[inline]
-    pub(super) fn times_to_unarmed(&self) -> impl Iterator<Item = u64> {
-        let unarmed = self.clocks_in_use().filter(|&clock| self.of(clock).unarmed);
-        unarmed.filter_map(|clock| self.time_to_next(clock))
+    pub(super) fn sleep_limit(&self) -> Option<u64> {
+        if self.unarmed.get() == 0 {
+            return None;
+        }
+        clocks_in(self.unarmed.get()).filter_map(|clock| self.time_to_next(clock)).min()
     }
 
     /// How far paused time must jump to reach a timer, if it may jump.

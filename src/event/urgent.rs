@@ -8,10 +8,10 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::os::fd::BorrowedFd;
-use std::rc::Rc;
+use std::time::Duration;
 
 use super::flags::Events;
-use super::poller::{ONCE, Poller, Token};
+use super::poller::{Batch, ONCE, Poller, Token};
 use super::priority::Priority;
 
 /// What building costs for each source of the loop, in events reported.
@@ -22,9 +22,15 @@ pub(super) struct UrgentPoller {
     /// If it is built, it covers the sources that are more urgent than this.
     threshold: Cell<Option<Priority>>,
     /// `None` if none of them has a descriptor.
-    poller: RefCell<Option<Rc<Poller>>>,
+    epoll: RefCell<Option<Epoll>>,
     /// Events reported for sources that were pending already, since the last build.
     wasted_events: Cell<usize>,
+}
+
+struct Epoll {
+    poller: Poller,
+    descriptors: usize,
+    batch: Batch,
 }
 
 impl UrgentPoller {
@@ -36,7 +42,7 @@ impl UrgentPoller {
     pub(super) fn discard_if_it_covers(&self, priority: Priority) {
         if self.threshold.get().is_some_and(|threshold| priority < threshold) {
             self.threshold.set(None);
-            self.poller.take();
+            self.epoll.take();
         }
     }
 
@@ -45,38 +51,42 @@ impl UrgentPoller {
         self.threshold.get() != Some(threshold) && self.wasted_events.get() > BUILD_COST * sources
     }
 
+    /// Puts off building until as much has been wasted again.
+    pub(super) fn postpone(&self) {
+        self.wasted_events.set(0);
+    }
+
     /// `list` names the descriptors to watch. If the kernel refuses, the main epoll goes on serving.
-    #[cold]
     pub(super) fn build(
         &self,
         threshold: Priority,
-        list: impl FnOnce(&mut dyn FnMut(BorrowedFd<'_>, Token, Events)),
+        list: impl FnOnce(&mut dyn FnMut(BorrowedFd<'_>, Events)),
     ) {
-        self.wasted_events.set(0);
+        self.postpone();
         let built = Poller::new().and_then(|poller| {
-            let mut has_descriptors = io::Result::Ok(false);
-            list(&mut |fd, token, events| {
-                if has_descriptors.is_ok() {
-                    has_descriptors = poller.add(fd, token, events - ONCE).map(|()| true);
+            let mut counted = io::Result::Ok(0);
+            list(&mut |fd, events| {
+                if let Ok(count) = counted {
+                    counted = poller.add(fd, Token::WakeUp, events - ONCE).map(|()| count + 1);
                 }
             });
-            Ok(has_descriptors?.then(|| Rc::new(poller)))
+            let descriptors = counted?;
+            Ok((descriptors != 0).then(|| Epoll { poller, descriptors, batch: Batch::default() }))
         });
         self.threshold.set(built.is_ok().then_some(threshold));
-        self.poller.replace(built.unwrap_or_default());
+        self.epoll.replace(built.unwrap_or_default());
     }
 
-    /// Whether it covers all that is more urgent than `priority`, and `is_empty` finds no event on it.
+    /// Whether it covers all that is more urgent than `priority`, and none of that has an event.
+    /// The events themselves are left for the main epoll to report.
     #[inline]
-    pub(super) fn is_quiet(
-        &self,
-        priority: Priority,
-        is_empty: impl FnOnce(&Poller) -> bool,
-    ) -> bool {
-        if self.threshold.get().is_none_or(|threshold| threshold < priority) {
-            return false;
-        }
-        let poller = self.poller.borrow().clone();
-        poller.is_none_or(|poller| is_empty(&poller))
+    pub(super) fn is_quiet(&self, priority: Priority) -> bool {
+        self.threshold.get().is_some_and(|threshold| threshold >= priority)
+            && self.epoll.borrow_mut().as_mut().is_none_or(
+                |Epoll { poller, descriptors, batch }| {
+                    poller.poll(batch, *descriptors, Some(Duration::ZERO)).is_ok()
+                        && batch.len() == 0
+                },
+            )
     }
 }

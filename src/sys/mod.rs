@@ -4,8 +4,8 @@
 pub(crate) mod ancillary;
 pub(crate) mod catch;
 pub(crate) mod child;
+pub(crate) mod clock;
 pub(crate) mod device;
-pub(crate) mod epoll;
 pub(crate) mod exit_record;
 pub(crate) mod fork;
 pub(crate) mod inherited;

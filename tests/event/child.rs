@@ -134,7 +134,10 @@ fn what_cannot_be_watched_is_refused() {
         assert_eq!([0, 1, u32::MAX].map(|pid| errno(add(pid, EXITED))), [EINVAL; 3]);
         assert_eq!(errno(add(i32::MAX as u32, EXITED)), ESRCH);
         assert_eq!(errno(add(pid, ChildEvents::STOPPED)), EBUSY);
-        assert_eq!(errno(event_loop.add_child_pidfd(Bell::new(), EXITED, |_, _| Ok(()))), ENOTTY);
+        assert_eq!(
+            errno(event_loop.add_child_pidfd(EventFd::new(), EXITED, |_, _| Ok(()))),
+            ENOTTY
+        );
         let source = add(pid, EXITED).unwrap();
         assert_eq!(errno(add(pid, EXITED)), EBUSY);
         drop(source);
@@ -150,7 +153,8 @@ fn a_child_that_someone_else_reaped_fails_the_wait_and_costs_no_other_event() {
         let (event_loop, trace, pid) = (new_loop(), Trace::default(), start("exit 0"));
         let source = watch(&event_loop, &trace, pid, EXITED);
         reap(pid).unwrap();
-        let _edge = trace.watch(&event_loop, Bell::rung(), Events::IN | Events::EDGE, "edge");
+        let _edge =
+            trace.watch(&event_loop, EventFd::readable(), Events::IN | Events::EDGE, "edge");
         assert_eq!(errno(event_loop.run_to_exit()), ECHILD);
         drop(source);
         settle(&event_loop);

@@ -7,7 +7,7 @@ use log::Level;
 use sdev::event::{Defer, Loop, Mode, RateLimit, Source, State};
 
 use crate::fixtures::*;
-use crate::support::{capture_logs, isolated_within, on_drop};
+use crate::support::{capture_logs, isolated_within, on_drop, single_threaded, stderr_of};
 
 #[test]
 fn a_failing_callback_is_turned_off_and_logged_and_the_loop_goes_on() {
@@ -121,4 +121,41 @@ fn a_callback_that_holds_the_loop_is_named() {
         settle(&event_loop);
         assert_eq!(logs.contains("\"slow\"") && logs.contains("held the loop"), named);
     }
+}
+
+/// Runs a callback that fails, and checks that the loop goes on.
+fn fail_and_go_on() {
+    let (event_loop, trace) = (new_loop(), Trace::default());
+    let source = event_loop.add_defer(|_| Err(Error::other("the disk is full"))).unwrap();
+    source.set_description(Some("flush"));
+    let _next = trace.defer(&event_loop, "next");
+    settle(&event_loop);
+    assert_eq!((source.mode(), trace.take().as_str()), (Mode::Off, "next"));
+}
+
+#[test]
+fn a_failure_goes_to_standard_error_without_a_logger_or_with_one_that_panics() {
+    struct Panicking;
+    impl log::Log for Panicking {
+        fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+            true
+        }
+        fn log(&self, _: &log::Record<'_>) {
+            panic!("the logger is broken");
+        }
+        fn flush(&self) {}
+    }
+
+    single_threaded(|| {
+        let start = format!(r#"sdev: defer source "flush" added at {}:"#, file!());
+        let is_told = |line: &str| line.starts_with(&start) && line.ends_with("the disk is full");
+        let stderr = stderr_of(fail_and_go_on);
+        assert!(is_told(stderr.trim_end()), "{stderr}");
+        let stderr = stderr_of(|| {
+            log::set_logger(&Panicking).unwrap();
+            log::set_max_level(log::LevelFilter::Trace);
+            fail_and_go_on();
+        });
+        assert!(stderr.lines().any(is_told), "{stderr}");
+    });
 }

@@ -86,31 +86,31 @@ pub fn raise(signal: Signal) {
     assert_eq!(unsafe { libc::raise(signal.number()) }, 0);
 }
 
-/// A descriptor that is readable from `ring` until `hush`.
+/// A descriptor that is readable from `notify` until `drain`.
 #[derive(Clone)]
-pub struct Bell(Rc<OwnedFd>);
+pub struct EventFd(Rc<OwnedFd>);
 
-impl Bell {
+impl EventFd {
     pub fn new() -> Self {
         Self(Rc::new(eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC).unwrap()))
     }
 
-    pub fn rung() -> Self {
-        let bell = Self::new();
-        bell.ring();
-        bell
+    pub fn readable() -> Self {
+        let eventfd = Self::new();
+        eventfd.notify();
+        eventfd
     }
 
-    pub fn ring(&self) {
+    pub fn notify(&self) {
         rustix::io::write(self, &1u64.to_ne_bytes()).unwrap();
     }
 
-    pub fn hush(&self) {
+    pub fn drain(&self) {
         let _ = rustix::io::read(self, &mut [0; 8]);
     }
 }
 
-impl AsFd for Bell {
+impl AsFd for EventFd {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
@@ -154,14 +154,14 @@ impl Trace {
         event_loop.add_defer(self.note(word)).unwrap()
     }
 
-    /// A source that hushes `bell`.
-    pub fn io(&self, event_loop: &Loop, bell: &Bell, word: &'static str) -> Source<Io> {
-        let (trace, heard) = (self.clone(), bell.clone());
+    /// A source that draines `eventfd`.
+    pub fn io(&self, event_loop: &Loop, eventfd: &EventFd, word: &'static str) -> Source<Io> {
+        let (trace, heard) = (self.clone(), eventfd.clone());
         let callback = move |_: &Source<Io>, _| {
-            heard.hush();
+            heard.drain();
             trace.push(word)
         };
-        event_loop.add_io(bell.clone(), Events::IN, callback).unwrap()
+        event_loop.add_io(eventfd.clone(), Events::IN, callback).unwrap()
     }
 
     /// A source that leaves its descriptor as it is.

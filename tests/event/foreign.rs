@@ -45,8 +45,8 @@ fn drive(event_loop: &Loop, trace: &Trace, words: usize) -> String {
 #[test]
 fn the_descriptor_shows_io_timers_signals_and_the_end_of_a_limit() {
     isolated(|| {
-        let (event_loop, bell, trace) = (new_loop(), Bell::new(), Trace::default());
-        let io = trace.io(&event_loop, &bell, "io");
+        let (event_loop, eventfd, trace) = (new_loop(), EventFd::new(), Trace::default());
+        let io = trace.io(&event_loop, &eventfd, "io");
         let _signal = trace.signal(&event_loop, Signal::USR1);
         let _timer = trace.timer(&event_loop, Clock::Monotonic.now() + ms(20), "time");
         arm(&event_loop);
@@ -55,7 +55,7 @@ fn the_descriptor_shows_io_timers_signals_and_the_end_of_a_limit() {
         assert_eq!(drive(&event_loop, &trace, 1), "USR1");
         io.set_rate_limit(Some(RateLimit { interval: ms(20), burst: 1 })).unwrap();
         for _ in 0..3 {
-            bell.ring();
+            eventfd.notify();
             assert_eq!(drive(&event_loop, &trace, 1), "io");
         }
         io.set_mode(Mode::Off).unwrap();

@@ -67,15 +67,15 @@ impl Stage {
     }
 
     fn add_descriptor(self: &Rc<Self>, priority: i64) {
-        let (bell, cue) = (Bell::new(), self.cue());
+        let (eventfd, cue) = (EventFd::new(), self.cue());
         let events = [Events::IN, Events::IN | Events::EDGE][self.pick(2)];
-        let heard = bell.clone();
-        let source = self.event_loop.add_io(bell.clone(), events, move |source, _| {
-            heard.hush();
+        let heard = eventfd.clone();
+        let source = self.event_loop.add_io(eventfd.clone(), events, move |source, _| {
+            heard.drain();
             source.set_mode(Mode::On)?;
             cue()
         });
-        self.enrol("descriptor", priority, move || bell.ring());
+        self.enrol("descriptor", priority, move || eventfd.notify());
         self.actors.borrow_mut().last_mut().unwrap().source = Some(at(priority, source.unwrap()));
     }
 
@@ -240,7 +240,7 @@ fn overtaken_by(event_loop: &Loop, event: impl FnOnce() + 'static) -> usize {
     let (runs, event) = (Rc::new(Cell::new(0)), Rc::new(Cell::new(Some(event))));
     for _ in 0..BACKLOG {
         let (runs, event) = (runs.clone(), event.clone());
-        let source = event_loop.add_io(Bell::rung(), Events::IN, move |_, _| {
+        let source = event_loop.add_io(EventFd::readable(), Events::IN, move |_, _| {
             runs.set(runs.get() + 1);
             if runs.get() == BACKLOG / 2 {
                 event.take().unwrap()();
@@ -314,11 +314,12 @@ fn a_task_whose_sleep_ends_or_that_another_thread_wakes_overtakes_a_backlog() {
 #[test]
 fn priorities_hold_without_a_descriptor_to_spare() {
     isolated(|| {
-        let (event_loop, bell) = (new_loop(), Bell::new());
-        let urgent = event_loop.add_io(bell.clone(), Events::IN, |it, _| it.event_loop()?.exit(0));
+        let (event_loop, eventfd) = (new_loop(), EventFd::new());
+        let urgent =
+            event_loop.add_io(eventfd.clone(), Events::IN, |it, _| it.event_loop()?.exit(0));
         let _urgent = urgent.unwrap();
         let _limit = spare_descriptors(BACKLOG);
-        assert_eq!(overtaken_by(&event_loop, move || bell.ring()), 0);
+        assert_eq!(overtaken_by(&event_loop, move || eventfd.notify()), 0);
     });
 }
 
@@ -327,7 +328,7 @@ fn busy_equals_of_every_kind_take_turns() {
     let (event_loop, trace) = (new_loop(), Trace::default());
     let defers = ["a", "b"].map(|word| trace.defer(&event_loop, word));
     defers.iter().for_each(|source| source.set_mode(Mode::On).unwrap());
-    let _io = trace.watch(&event_loop, Bell::rung(), Events::IN, "io");
+    let _io = trace.watch(&event_loop, EventFd::readable(), Events::IN, "io");
     let timer = trace.timer(&event_loop, ms(1), "time");
     timer.set_mode(Mode::On).unwrap();
     let seen = trace.clone();
@@ -346,8 +347,8 @@ fn a_backlog_costs_far_less_than_when_it_is_stepped_also_below_an_idle_urgent_so
     isolated(|| {
         let cost = |drive: fn(&Loop)| {
             let (event_loop, trace) = (new_loop(), Trace::default());
-            let _urgent = at(-1, trace.io(&event_loop, &Bell::new(), "never"));
-            (0..900).for_each(|_| trace.io(&event_loop, &Bell::rung(), "io").detach());
+            let _urgent = at(-1, trace.io(&event_loop, &EventFd::new(), "never"));
+            (0..900).for_each(|_| trace.io(&event_loop, &EventFd::readable(), "io").detach());
             let _last = at(1, event_loop.add_defer(|it| it.event_loop()?.exit(0)).unwrap());
             let start = cpu_time();
             drive(&event_loop);

@@ -206,3 +206,39 @@ fn an_overflow_is_told_to_every_watch_and_they_go_on_working() {
     File::options().append(true).open(quiet_path).unwrap().write_all(b"x").unwrap();
     assert_eq!(scene.heard(), "quiet:new busy:quiet");
 }
+
+#[test]
+fn events_that_only_a_dropped_source_wanted_do_not_overflow_the_queue() {
+    let scene = Scene::new();
+    let files = ["a", "b"].map(|name| File::create(scene.create(name)).unwrap());
+    let wide = scene.watch(CREATE | FileEvents::MODIFY, "wide");
+    let _narrow = scene.watch(CREATE, "narrow");
+    assert_eq!(scene.heard(), "");
+    drop(wide);
+    let limit = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events").unwrap();
+    // In turns, since the kernel merges an event with its like.
+    for mut file in files.iter().cycle().take(limit.trim().parse::<usize>().unwrap() + 1) {
+        file.write_all(b"x").unwrap();
+    }
+    scene.create("new");
+    assert_eq!(scene.heard(), "narrow:new");
+}
+
+#[test]
+fn narrowing_a_watch_leaves_alone_another_file_that_has_taken_its_path() {
+    for is_watched in [false, true] {
+        let scene = Scene::new();
+        let (path, other) = (scene.create("file"), scene.create("other"));
+        let moved = path.with_file_name("moved");
+        let wide = scene.watch_path(&path, FileEvents::OPEN, "wide");
+        let _narrow = scene.watch_path(&path, FileEvents::MODIFY, "narrow");
+        let _other = is_watched.then(|| scene.watch_path(&other, FileEvents::CLOSE_WRITE, "other"));
+        fs::rename(&path, &moved).and_then(|()| fs::rename(&other, &path)).unwrap();
+        assert_eq!(scene.heard(), "");
+        drop(wide);
+        File::options().write(true).open(&moved).unwrap().write_all(b"x").unwrap();
+        assert_eq!(scene.heard(), "narrow:{MODIFY}");
+        fs::write(&path, "x").unwrap();
+        assert_eq!(scene.heard(), if is_watched { "other:{CLOSE_WRITE}" } else { "" });
+    }
+}

@@ -39,32 +39,32 @@ fn the_callback_gets_what_the_descriptor_is_ready_for() {
 
 #[test]
 fn what_the_kernel_cannot_watch_is_refused() {
-    let (event_loop, bell, trace) = (new_loop(), Bell::new(), Trace::default());
-    let add = |events| event_loop.add_io(bell.clone(), events, |_, _| panic!("it was refused"));
+    let (event_loop, eventfd, trace) = (new_loop(), EventFd::new(), Trace::default());
+    let add = |events| event_loop.add_io(eventfd.clone(), events, |_, _| panic!("it was refused"));
     let once = Events::from_bits(libc::EPOLLONESHOT as u32);
     assert_eq!(errno(add(once)), EINVAL);
     let file = tempfile::tempfile().unwrap();
     assert_eq!(errno(event_loop.add_io(file, Events::IN, |_, _| Ok(()))), EPERM);
-    let first = trace.io(&event_loop, &bell, "first");
+    let first = trace.io(&event_loop, &eventfd, "first");
     assert_eq!(errno(add(Events::IN)), EEXIST);
     assert_eq!(errno(first.set_events(once)), EINVAL);
-    bell.ring();
+    eventfd.notify();
     settle(&event_loop);
     assert_eq!(trace.take(), "first");
 }
 
 #[test]
 fn a_source_that_is_off_gives_up_its_descriptor() {
-    let (event_loop, bell, trace) = (new_loop(), Bell::rung(), Trace::default());
-    let first = trace.io(&event_loop, &bell, "first");
+    let (event_loop, eventfd, trace) = (new_loop(), EventFd::readable(), Trace::default());
+    let first = trace.io(&event_loop, &eventfd, "first");
     first.set_mode(Mode::Off).unwrap();
     assert_sleeps(&event_loop);
-    let second = trace.io(&event_loop, &bell, "second");
+    let second = trace.io(&event_loop, &eventfd, "second");
     assert_eq!((errno(first.set_mode(Mode::On)), first.mode()), (EEXIST, Mode::Off));
     settle(&event_loop);
     drop(second);
     first.set_mode(Mode::On).unwrap();
-    bell.ring();
+    eventfd.notify();
     settle(&event_loop);
     assert_eq!(trace.take(), "second first");
 }
@@ -72,7 +72,7 @@ fn a_source_that_is_off_gives_up_its_descriptor() {
 #[test]
 fn a_oneshot_source_that_is_turned_on_goes_on_firing() {
     let (event_loop, trace) = (new_loop(), Trace::default());
-    let source = trace.watch(&event_loop, Bell::rung(), Events::IN, "io");
+    let source = trace.watch(&event_loop, EventFd::readable(), Events::IN, "io");
     source.set_mode(Mode::Oneshot).unwrap();
     settle(&event_loop);
     assert_eq!((trace.take().as_str(), source.mode()), ("io", Mode::Off));
@@ -84,15 +84,15 @@ fn a_oneshot_source_that_is_turned_on_goes_on_firing() {
 
 #[test]
 fn an_edge_is_reported_once_and_again_on_request() {
-    let (event_loop, bell, trace) = (new_loop(), Bell::rung(), Trace::default());
+    let (event_loop, eventfd, trace) = (new_loop(), EventFd::readable(), Trace::default());
     let edges = Events::IN | Events::EDGE;
-    let source = trace.watch(&event_loop, bell.clone(), edges, "edge");
+    let source = trace.watch(&event_loop, eventfd.clone(), edges, "edge");
     let reports = || {
         assert_sleeps(&event_loop);
         trace.take()
     };
     assert_eq!(reports(), "edge");
-    bell.ring();
+    eventfd.notify();
     assert_eq!(reports(), "edge");
     source.set_events(edges).unwrap();
     assert_eq!(reports(), "edge");
@@ -104,7 +104,7 @@ fn an_edge_is_reported_once_and_again_on_request() {
 #[test]
 fn a_pending_event_shows_and_is_discarded_by_a_change() {
     let (event_loop, trace) = (new_loop(), Trace::default());
-    let source = trace.watch(&event_loop, Bell::rung(), Events::IN, "io");
+    let source = trace.watch(&event_loop, EventFd::readable(), Events::IN, "io");
     assert_eq!((source.is_pending(), source.pending_events()), (false, None));
     learn(&event_loop);
     source.set_events(Events::IN).unwrap();
@@ -120,17 +120,17 @@ fn a_pending_event_shows_and_is_discarded_by_a_change() {
 #[test]
 fn a_source_moves_to_another_descriptor_or_stays_as_it_was() {
     let (event_loop, trace) = (new_loop(), Trace::default());
-    let (old, new) = (Bell::new(), Bell::new());
+    let (old, new) = (EventFd::new(), EventFd::new());
     let source = trace.watch(&event_loop, old.clone(), Events::IN | Events::EDGE, "io");
     assert_eq!(errno(source.set_fd(tempfile::tempfile().unwrap())), EPERM);
-    old.ring();
+    old.notify();
     settle(&event_loop);
     assert_eq!(trace.take(), "io");
     source.set_fd(new.clone()).unwrap();
     assert_eq!(source.fd().as_fd().as_raw_fd(), new.as_fd().as_raw_fd());
-    old.ring();
+    old.notify();
     assert_sleeps(&event_loop);
-    new.ring();
+    new.notify();
     settle(&event_loop);
     assert_eq!(trace.take(), "io");
 }
@@ -158,19 +158,20 @@ fn a_source_closes_the_descriptor_that_it_owns_and_no_other() {
 fn the_next_tenant_of_a_descriptor_number_hears_nothing_of_the_last() {
     isolated(|| {
         let (event_loop, trace) = (new_loop(), Trace::default());
-        let doomed = at(1, trace.io(&event_loop, &Bell::rung(), "dropped"));
+        let doomed = at(1, trace.io(&event_loop, &EventFd::readable(), "dropped"));
         let number = doomed.fd().as_fd().as_raw_fd();
         let (mut doomed, seen) = (Some(doomed), trace.clone());
-        let first = event_loop.add_io(Bell::rung(), Events::IN, move |source, _| {
+        let first = event_loop.add_io(EventFd::readable(), Events::IN, move |source, _| {
             assert!(doomed.take().unwrap().is_pending());
-            let tenant = Bell::new();
+            let tenant = EventFd::new();
             assert_eq!(tenant.as_fd().as_raw_fd(), number);
             seen.io(&source.event_loop()?, &tenant, "tenant").detach();
             seen.push("first")
         });
         let first = first.unwrap();
         first.set_mode(Mode::Oneshot).unwrap();
-        let last = event_loop.add_io(Bell::rung(), Events::IN, |it, _| it.event_loop()?.exit(0));
+        let last =
+            event_loop.add_io(EventFd::readable(), Events::IN, |it, _| it.event_loop()?.exit(0));
         let _last = at(2, last.unwrap());
         event_loop.run_to_exit().unwrap();
         assert_eq!(trace.take(), "first");

@@ -104,7 +104,7 @@ fn a_freed_loop_leaves_no_descriptor_and_a_child_inherits_none() {
         let directory = tempfile::tempdir().unwrap();
         let (descriptors, inherited) = (open_descriptors(), listing());
         let (event_loop, trace) = (new_loop(), Trace::default());
-        trace.io(&event_loop, &Bell::new(), "io").detach();
+        trace.io(&event_loop, &EventFd::new(), "io").detach();
         trace.timer(&event_loop, HOUR, "time").detach();
         trace.signal(&event_loop, Signal::USR1).detach();
         event_loop.add_inotify(&directory, FileEvents::ALL, |_, _| Ok(())).unwrap().detach();
@@ -154,11 +154,11 @@ fn running_out_of_descriptors_is_an_error_that_leaves_nothing_behind() {
 fn a_forked_child_cannot_use_or_disturb_its_parents_loop() {
     single_threaded(|| {
         let (event_loop, trace) = (Loop::thread_default().unwrap(), Trace::default());
-        let (bell, directory) = (Bell::new(), tempfile::tempdir().unwrap());
+        let (eventfd, directory) = (EventFd::new(), tempfile::tempdir().unwrap());
         let files = trace.clone();
         let pid = Command::new("sleep").arg("60").spawn().map(|child| child.id()).unwrap();
         let mut sources = Some((
-            at(1, trace.io(&event_loop, &bell, "io")),
+            at(1, trace.io(&event_loop, &eventfd, "io")),
             at(2, trace.timer(&event_loop, Clock::Monotonic.now() + ms(100), "time")),
             trace.signal(&event_loop, Signal::USR1),
             trace.signal(&event_loop, Signal::USR2),
@@ -183,14 +183,14 @@ fn a_forked_child_cannot_use_or_disturb_its_parents_loop() {
             sources = None;
             let fresh = Loop::thread_default().unwrap();
             assert_ne!(fresh, event_loop);
-            let _source = trace.io(&fresh, &Bell::rung(), "fresh");
+            let _source = trace.io(&fresh, &EventFd::readable(), "fresh");
             settle(&fresh);
             assert_eq!(trace.take(), "fresh");
         });
         let output = child.wait();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 
-        bell.ring();
+        eventfd.notify();
         raise(Signal::USR2);
         std::fs::write(directory.path().join("new"), "").unwrap();
         assert!(event_loop.wait(AT_ONCE).unwrap() && event_loop.dispatch().unwrap());

@@ -19,6 +19,8 @@ mod prepare;
 mod pressure;
 mod rate_limit;
 mod reentrancy;
+mod sandbox;
+mod scale;
 mod signal;
 mod states;
 mod time;

@@ -12,7 +12,7 @@ fn the_smallest_priority_runs_first_whatever_the_kind() {
     assert_eq!(last.priority(), Priority::NORMAL);
     let _sources = (
         at(i64::MAX, last),
-        at(1, trace.io(&event_loop, &Bell::rung(), "c")),
+        at(1, trace.io(&event_loop, &EventFd::readable(), "c")),
         at(i64::MIN, trace.timer(&event_loop, ms(1), "a")),
         at(-1, trace.defer(&event_loop, "b")),
     );
@@ -22,11 +22,11 @@ fn the_smallest_priority_runs_first_whatever_the_kind() {
 
 #[test]
 fn an_urgent_source_overtakes_a_backlog() {
-    let (event_loop, bell, trace) = (new_loop(), Bell::new(), Trace::default());
-    let _urgent = at(-1, trace.io(&event_loop, &bell, "urgent"));
-    let _backlog = ["a", "b", "c"].map(|word| trace.io(&event_loop, &Bell::rung(), word));
+    let (event_loop, eventfd, trace) = (new_loop(), EventFd::new(), Trace::default());
+    let _urgent = at(-1, trace.io(&event_loop, &eventfd, "urgent"));
+    let _backlog = ["a", "b", "c"].map(|word| trace.io(&event_loop, &EventFd::readable(), word));
     step(&event_loop, 1);
-    bell.ring();
+    eventfd.notify();
     settle(&event_loop);
     assert_eq!(trace.take(), "a urgent b c");
 }
@@ -45,7 +45,7 @@ fn busy_equals_take_turns_and_starve_what_is_less_urgent() {
     let (event_loop, trace) = (new_loop(), Trace::default());
     let defers = ["a", "b"].map(|word| trace.defer(&event_loop, word));
     defers.iter().for_each(|source| source.set_mode(Mode::On).unwrap());
-    let _io = trace.watch(&event_loop, Bell::rung(), Events::IN, "io");
+    let _io = trace.watch(&event_loop, EventFd::readable(), Events::IN, "io");
     let _idle = at(1, trace.defer(&event_loop, "starved"));
     step(&event_loop, 9);
     assert_eq!(trace.take(), "a b io a b io a b io");
@@ -54,14 +54,14 @@ fn busy_equals_take_turns_and_starve_what_is_less_urgent() {
 #[test]
 fn urgent_events_leave_the_rotation_of_a_free_run_as_that_of_single_steps() {
     let turns = |drive: fn(&Loop)| {
-        let (event_loop, urgent, trace) = (new_loop(), Bell::new(), Trace::default());
+        let (event_loop, urgent, trace) = (new_loop(), EventFd::new(), Trace::default());
         let _urgent = at(-1, trace.io(&event_loop, &urgent, "urgent"));
         for number in 0..50 {
             let (urgent, trace) = (urgent.clone(), trace.clone());
-            let busy = event_loop.add_io(Bell::rung(), Events::IN, move |source, _| {
+            let busy = event_loop.add_io(EventFd::readable(), Events::IN, move |source, _| {
                 match trace.len() {
                     2000 => source.event_loop()?.exit(0)?,
-                    length if length % 37 == 0 => urgent.ring(),
+                    length if length % 37 == 0 => urgent.notify(),
                     _ => {}
                 }
                 trace.push(number)

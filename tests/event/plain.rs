@@ -85,3 +85,23 @@ fn an_exit_source_that_is_added_during_the_exit_runs_too() {
     assert_eq!(event_loop.run_to_exit().unwrap(), 0);
     assert_eq!(trace.take(), "added last");
 }
+
+#[test]
+fn a_defer_source_that_turns_itself_on_again_goes_behind_one_that_it_added() {
+    for enables_first in [false, true] {
+        let (event_loop, trace) = (new_loop(), Trace::default());
+        let seen = trace.clone();
+        let _source = event_loop.add_defer(move |source| {
+            if seen.len() == 0 {
+                if enables_first {
+                    source.set_mode(Mode::Oneshot)?;
+                }
+                seen.defer(&source.event_loop()?, "new").detach();
+                source.set_mode(Mode::Oneshot)?;
+            }
+            seen.push("old")
+        });
+        settle(&event_loop);
+        assert_eq!(trace.take(), "old new old");
+    }
+}

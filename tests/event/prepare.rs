@@ -7,7 +7,7 @@ use sdev::event::{Io, Loop, Mode, Source};
 use crate::fixtures::*;
 
 fn prepared(event_loop: &Loop, trace: &Trace, priority: i64, word: &'static str) -> Source<Io> {
-    let source = at(priority, trace.io(event_loop, &Bell::new(), "never"));
+    let source = at(priority, trace.io(event_loop, &EventFd::new(), "never"));
     source.set_prepare(trace.note(word)).unwrap();
     source
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use libc::{EBADMSG, EBUSY, EHOSTDOWN, EINVAL, EISDIR, ENOENT, ENOTTY, ERANGE};
 use rustix::fs::{CWD, FileType, mknodat};
-use sdev::event::{Mode, Resource, Stall};
+use sdev::event::{Loop, Mode, Pressure, Resource, Source, Stall};
 
 use crate::fixtures::*;
 use crate::support::{PressureSocket, capture_logs, isolated, set_env, skip, with_cpu_pressure};
@@ -118,5 +118,48 @@ fn the_kernel_reports_real_pressure_also_to_a_wait_with_a_timeout() {
         }
         assert_eq!(errno(source.set_period(ms(2), window)), EBUSY);
         with_cpu_pressure(|| run_until(&event_loop, || trace.len() != 0));
+    });
+}
+
+/// Subscribes to the kernel's CPU pressure, or says why that cannot be.
+fn subscribe(event_loop: &Loop, trace: &Trace, threshold: Duration) -> Option<Source<Pressure>> {
+    set_env("CPU_PRESSURE_WATCH", None::<&str>);
+    let source = event_loop.add_pressure(Resource::Cpu, trace.note("pressure"));
+    let source = source.ok().filter(|source| {
+        source.set_period(threshold, Duration::from_secs(2)).unwrap();
+        event_loop.run(AT_ONCE).unwrap();
+        source.mode() == Mode::On
+    });
+    if source.is_none() {
+        skip("this user cannot subscribe to the kernel's pressure");
+    }
+    source
+}
+
+#[test]
+fn real_pressure_reaches_a_loop_that_another_one_waits_on() {
+    isolated(|| {
+        let (event_loop, trace) = (new_loop(), Trace::default());
+        let Some(_source) = subscribe(&event_loop, &trace, ms(1)) else { return };
+        with_cpu_pressure(|| {
+            while trace.len() == 0 {
+                assert!(is_readable(&event_loop, PATIENCE), "the outer poll has used the event up");
+                settle(&event_loop);
+            }
+        });
+    });
+}
+
+#[test]
+fn subscribing_or_turning_on_is_not_taken_for_pressure() {
+    isolated(|| {
+        let (event_loop, trace) = (new_loop(), Trace::default());
+        // No event can come before a whole window has passed.
+        let Some(source) = subscribe(&event_loop, &trace, Duration::from_secs(2)) else { return };
+        for mode in [Mode::Off, Mode::Oneshot, Mode::On, Mode::Oneshot] {
+            source.set_mode(mode).unwrap();
+            assert_sleeps(&event_loop);
+        }
+        assert_eq!(trace.len(), 0);
     });
 }

@@ -21,7 +21,7 @@ fn limited<K: Limitable>(interval: Duration, burst: u32, source: Source<K>) -> S
 #[test]
 fn the_run_after_the_burst_is_held_with_its_event() {
     let (event_loop, trace) = (new_loop(), Trace::default());
-    let source = limited(HOUR, 2, trace.watch(&event_loop, Bell::rung(), Events::IN, "io"));
+    let source = limited(HOUR, 2, trace.watch(&event_loop, EventFd::readable(), Events::IN, "io"));
     let _post = at(-1, event_loop.add_post(trace.note("post")).unwrap());
     source.set_rate_limit_expiry(trace.note("expired"));
     assert_eq!(source.rate_limit(), Some(RateLimit { interval: HOUR, burst: 2 }));
@@ -83,7 +83,9 @@ fn check_resumes<K: Limitable>(add: impl Fn(&Loop, &Trace) -> Source<K>) {
 fn every_kind_resumes_when_its_window_ends_however_it_is_changed_meanwhile() {
     isolated(|| {
         check_resumes(|event_loop, trace| trace.defer(event_loop, "defer"));
-        check_resumes(|event_loop, trace| trace.watch(event_loop, Bell::rung(), Events::IN, "io"));
+        check_resumes(|event_loop, trace| {
+            trace.watch(event_loop, EventFd::readable(), Events::IN, "io")
+        });
         check_resumes(|event_loop, trace| trace.timer(event_loop, ms(1), "time"));
         let signal = Signal::realtime(0).unwrap();
         block(signal);
@@ -96,7 +98,7 @@ fn every_kind_resumes_when_its_window_ends_however_it_is_changed_meanwhile() {
 fn a_free_running_loop_keeps_to_the_rate() {
     let (event_loop, trace, start) = (new_loop(), Trace::default(), Instant::now());
     let seen = trace.clone();
-    let source = event_loop.add_io(Bell::rung(), Events::IN, move |source, _| {
+    let source = event_loop.add_io(EventFd::readable(), Events::IN, move |source, _| {
         seen.push("io")?;
         if seen.len() == 10 { source.event_loop()?.exit(0) } else { Ok(()) }
     });
@@ -140,10 +142,10 @@ fn an_expiry_while_the_loop_prepares_does_not_put_it_to_sleep() {
 
 #[test]
 fn a_source_whose_descriptor_was_taken_during_its_limit_is_turned_off() {
-    let (event_loop, bell, trace) = (new_loop(), Bell::rung(), Trace::default());
-    let source = limited(WINDOW, 1, trace.watch(&event_loop, bell.clone(), Events::IN, "io"));
+    let (event_loop, eventfd, trace) = (new_loop(), EventFd::readable(), Trace::default());
+    let source = limited(WINDOW, 1, trace.watch(&event_loop, eventfd.clone(), Events::IN, "io"));
     run_until(&event_loop, || source.is_rate_limited());
-    let _usurper = trace.io(&event_loop, &bell, "usurper");
+    let _usurper = trace.io(&event_loop, &eventfd, "usurper");
     assert_eq!(errno(source.leave_rate_limit()), libc::EEXIST);
     run_until(&event_loop, || source.mode() == Mode::Off);
     assert_sleeps(&event_loop);

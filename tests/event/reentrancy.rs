@@ -24,7 +24,7 @@ fn keep(held: impl Any) -> io::Result<Box<dyn Any>> {
 const PLACES: [(&str, Place); 10] = [
     ("defer", |it, act| keep(it.add_defer(move |_| act())?)),
     ("post", |it, act| keep((it.add_post(move |_| act())?, it.add_defer(|_| Ok(()))?))),
-    ("io", |it, act| keep(it.add_io(Bell::rung(), Events::IN, move |_, _| act())?)),
+    ("io", |it, act| keep(it.add_io(EventFd::readable(), Events::IN, move |_, _| act())?)),
     ("time", |it, act| keep(it.add_time(Clock::Monotonic, ms(1), EXACT, move |_, _| act())?)),
     ("signal", |it, act| {
         let source = it.block_and_add_signal(Signal::USR1, move |_, _| act())?;
@@ -67,7 +67,7 @@ fn everything(event_loop: &Loop, trace: &Trace) -> impl FnOnce() + use<> {
     let (sender, receiver) = oneshot::channel();
     let seen = trace.clone();
     drop(sdev::spawn(async move { receiver.await.map(|()| seen.push("woken")) }));
-    let victim = at(9, trace.watch(event_loop, Bell::new(), Events::IN, "victim"));
+    let victim = at(9, trace.watch(event_loop, EventFd::new(), Events::IN, "victim"));
     let (event_loop, trace) = (event_loop.clone(), trace.clone());
     move || {
         drop(victim);

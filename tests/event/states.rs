@@ -11,8 +11,8 @@ use crate::support::{fail_system_call, isolated, on_drop};
 
 #[test]
 fn each_phase_needs_the_state_that_the_last_one_left() {
-    let (event_loop, bell, trace) = (new_loop(), Bell::new(), Trace::default());
-    let _source = trace.io(&event_loop, &bell, "io");
+    let (event_loop, eventfd, trace) = (new_loop(), EventFd::new(), Trace::default());
+    let _source = trace.io(&event_loop, &eventfd, "io");
     assert_eq!((event_loop.state(), event_loop.iteration()), (State::Initial, 0));
     assert_eq!([errno(event_loop.wait(AT_ONCE)), errno(event_loop.dispatch())], [EBUSY; 2]);
 
@@ -23,7 +23,7 @@ fn each_phase_needs_the_state_that_the_last_one_left() {
     assert!(!event_loop.wait(AT_ONCE).unwrap());
     assert_eq!(event_loop.state(), State::Initial);
 
-    bell.ring();
+    eventfd.notify();
     assert!(!event_loop.prepare().unwrap());
     assert!(event_loop.wait(None).unwrap());
     assert_eq!(event_loop.state(), State::Pending);
@@ -60,7 +60,7 @@ fn callbacks_see_their_phase_and_cannot_step_their_own_loop() {
 #[test]
 fn a_finished_loop_refuses_changes_and_still_answers() {
     let (event_loop, trace) = (new_loop(), Trace::default());
-    let io = trace.io(&event_loop, &Bell::new(), "io");
+    let io = trace.io(&event_loop, &EventFd::new(), "io");
     let timer = trace.timer(&event_loop, Duration::MAX, "time");
     event_loop.exit(5).unwrap();
     assert!(event_loop.prepare().unwrap());
@@ -114,15 +114,15 @@ fn now_is_the_present_until_the_first_wake_up_and_then_stands_still() {
 }
 
 fn check_timeouts() {
-    let (event_loop, bell, trace) = (new_loop(), Bell::new(), Trace::default());
-    let _source = trace.io(&event_loop, &bell, "io");
+    let (event_loop, eventfd, trace) = (new_loop(), EventFd::new(), Trace::default());
+    let _source = trace.io(&event_loop, &eventfd, "io");
     for timeout in [Duration::from_nanos(1), Duration::from_micros(1500), ms(3)] {
         let start = Instant::now();
         assert!(!event_loop.run(Some(timeout)).unwrap());
         assert!(start.elapsed() >= timeout);
     }
     for timeout in [Duration::MAX, Duration::from_secs(u64::MAX), HOUR + EXACT] {
-        bell.ring();
+        eventfd.notify();
         assert!(event_loop.run(Some(timeout)).unwrap());
     }
     assert_eq!(trace.take(), "io io io");
@@ -134,9 +134,9 @@ fn a_wait_lasts_its_timeout_however_short_or_long() {
 }
 
 #[test]
-fn timeouts_work_on_a_kernel_that_counts_only_milliseconds() {
+fn timeouts_work_without_the_timer_for_the_last_millisecond() {
     isolated(|| {
-        fail_system_call(libc::SYS_epoll_pwait2, libc::ENOSYS);
+        fail_system_call(libc::SYS_timerfd_create, libc::ENOSYS);
         check_timeouts();
     });
 }

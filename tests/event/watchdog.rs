@@ -99,7 +99,7 @@ fn a_loop_that_is_always_busy_pings_at_most_four_times_a_period() {
         // A backlog that outlasts the test, so that the loop has no need to ask the kernel.
         |it| {
             for _ in 0..500 {
-                let slow = it.add_io(Bell::rung(), Events::IN, |_, _| {
+                let slow = it.add_io(EventFd::readable(), Events::IN, |_, _| {
                     std::thread::sleep(ms(2));
                     Ok(())
                 });

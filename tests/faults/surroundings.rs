@@ -73,13 +73,16 @@ fn pressure_works_or_is_unsupported_where_its_files_are_read_only() {
         if let Err(error) = subscribe().and_then(|()| make_read_only(c"/sys/fs/cgroup")) {
             return support::skip(&error.to_string());
         }
-        let outcome = subscribe().map_err(|error| error.kind());
-        assert!(matches!(outcome, Ok(()) | Err(ErrorKind::Unsupported)), "{outcome:?}");
+        // The machine's file stands in for the control group's.
+        subscribe().unwrap();
 
         make_read_only(c"/proc/pressure").unwrap();
         for named in [None, Some("/proc/pressure/memory")] {
             support::set_env("MEMORY_PRESSURE_WATCH", named);
             assert_eq!(subscribe().unwrap_err().kind(), ErrorKind::Unsupported);
+            let event_loop = sdev::event::Loop::new().unwrap();
+            let source = event_loop.add_pressure(pressure::Resource::Memory, |_| Ok(()));
+            assert_eq!(source.unwrap_err().kind(), ErrorKind::Unsupported);
         }
     });
 }

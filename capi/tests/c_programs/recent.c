@@ -1,6 +1,10 @@
 /* The functions and behaviour that libsystemd 252 lacks. */
 #include "check.h"
 
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
+
 TEST(exit_on_idle_ends_a_loop_with_nothing_left_to_do) {
     OK(sd_event_get_exit_on_idle(loop));
     EQ(sd_event_set_exit_on_idle(loop, 1), 1);
@@ -213,4 +217,66 @@ TEST(trimming_gives_freed_memory_back) {
     long before = resident_pages();
     OK(sd_event_trim_memory());
     EQ(resident_pages() < before / 2, 1);
+}
+
+static int add_another_and_go_on(sd_event_source *source, void *text) {
+    if (!notes[0]) {
+        OK(sd_event_add_defer(loop, NULL, note_handler, "new "));
+        OK(sd_event_source_set_enabled(source, SD_EVENT_ONESHOT));
+    }
+    return note_handler(source, text);
+}
+
+TEST(a_defer_source_goes_behind_one_that_it_added) {
+    OK(sd_event_add_defer(loop, NULL, add_another_and_go_on, "old "));
+    while (sd_event_run(loop, 0) > 0)
+        continue;
+    TEXT(notes, "old new old ");
+}
+
+static void refuse(unsigned call) {
+    struct sock_filter filter[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | ENOSYS),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    OK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+    OK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog) { 4, filter }));
+}
+
+TEST(a_child_source_works_without_a_pidfd) {
+    sd_event_source *source;
+    refuse(SYS_pidfd_open);
+    OK(sd_event_add_child(loop, &source, idle_child(), WEXITED, NULL, (void *) 7));
+    EQ(sd_event_source_get_child_pidfd(source), -EOPNOTSUPP);
+    EQ(sd_event_source_get_child_pidfd_own(source), -EOPNOTSUPP);
+    OK(sd_event_source_send_child_signal(source, SIGKILL, NULL, 0));
+    EQ(sd_event_loop(loop), 7);
+    EQ(wait(NULL), -1);
+    sd_event_source_unref(source);
+}
+
+static int fail_with_eio(sd_event_source *source, void *userdata) {
+    return -EIO;
+}
+
+TEST(failures_print_nothing) {
+    int ends[2], saved = dup(2);
+    OK(pipe2(ends, O_NONBLOCK));
+    dup2(ends[1], 2);
+    setenv("WATCHDOG_USEC", "1000000", 1);
+    setenv("NOTIFY_SOCKET", "no address", 1);
+    sd_event_set_signal_exit(loop, 1);
+    sd_event_set_watchdog(loop, 1);
+    refuse(SYS_timerfd_settime);
+    sd_event_add_defer(loop, NULL, fail_with_eio, NULL);
+    sd_event_add_time_relative(loop, NULL, CLOCK_MONOTONIC, 5000, 1, NULL, (void *) 7);
+    int code = sd_event_loop(loop);
+    dup2(saved, 2);
+    EQ(code, 7);
+    EQ(read(ends[0], notes, sizeof notes - 1), -1);
+    close(ends[0]);
+    close(ends[1]);
+    close(saved);
 }

@@ -32,7 +32,7 @@ impl Situation<'_> {
             }
             _ => false,
         };
-        differs || self.now.running_freely && self.depends_on_last_look(op)
+        differs || self.now.running_freely && self.depends_on_last_poll(op)
     }
 
     fn add_differs(&self, kind: Kind) -> bool {
@@ -100,7 +100,7 @@ impl Situation<'_> {
     }
 
     /// Whether the effect of `op` depends on the loop having learnt of an event that is not next in line.
-    fn depends_on_last_look(&self, op: Op) -> bool {
+    fn depends_on_last_poll(&self, op: Op) -> bool {
         let mut pending = self.now.sources.iter().filter(|it| it.pending == 1).map(|it| it.id);
         match op {
             // An event that has been learnt of stays, even if it is no longer true.

@@ -81,7 +81,7 @@ pub fn called(id: Id, callback: Callback) -> c_int {
     let session = current();
     let now = session.snapshot();
     let shown = match (callback, session.world.source(id).kind) {
-        // The events are as old as the last look at the kernel.
+        // The events are as old as the last poll of the kernel.
         (Callback::Handler(_), Kind::Io { .. } | Kind::Crowd) if now.running_freely => {
             Callback::Handler(0)
         }

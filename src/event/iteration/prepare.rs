@@ -41,8 +41,11 @@ fn run_before_wait(reactor: &Reactor) {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn arm_timers(reactor: &Reactor) {
+    if !reactor.timers.is_in_use() {
+        return;
+    }
     reactor.timers.arm(|clock, error| {
         reactor.warn(format_args!(
             "cannot arm a timer on {clock:?}, using the poll's timeout: {error}"

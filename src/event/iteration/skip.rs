@@ -1,12 +1,9 @@
 //! Doing without a poll of the kernel, in a loop that runs freely. `fairness` has the rule.
 
-use std::time::Duration;
-
-use super::wait::{expire_timers, poll};
+use super::wait::expire_timers;
 use crate::event::clock::{is_paused, uptime};
 use crate::event::flags::Events;
 use crate::event::header::{Class, Headers};
-use crate::event::poller::Token;
 use crate::event::priority::Priority;
 use crate::event::reactor::Reactor;
 use crate::fairness::{KernelPoll, Next, kernel_poll};
@@ -15,7 +12,7 @@ use crate::fairness::{KernelPoll, Next, kernel_poll};
 const SMALL_BATCH: usize = 16;
 
 /// Tells whether the first pending source may run at once. If so, this has stood in for `wait`.
-#[inline]
+#[inline(always)]
 pub(super) fn try_skip_poll(reactor: &Reactor) -> bool {
     let Reactor { scheduler, last_poll, .. } = reactor;
     let Some(slot) = scheduler.first_pending() else { return false };
@@ -54,16 +51,21 @@ fn is_nothing_more_urgent(reactor: &Reactor, priority: Priority) -> bool {
         return false;
     }
     if urgent.is_worth_building(priority, reactor.sources.len()) {
-        urgent.build(priority, |add| {
-            for node in reactor.sources.select(|header| header.urgency() < priority) {
-                node.kind.with_descriptor(&node.header, add);
-            }
-            reactor.signalfds.for_each(|fd| add(fd, Token::WakeUp, Events::IN));
-            reactor.inotify_fds.for_each_watched(|fd| add(fd, Token::WakeUp, Events::IN));
-        });
+        build_urgent_poller(reactor, priority);
     }
-    // What fails here fails again in the full poll that follows.
-    urgent.is_quiet(priority, |poller| {
-        poll(reactor, poller, Some(Duration::ZERO), &mut Ok(()), |_| ()) == Ok(0)
-    })
+    urgent.is_quiet(priority)
+}
+
+#[cold]
+fn build_urgent_poller(reactor: &Reactor, threshold: Priority) {
+    let urgent = &reactor.registry.urgent;
+    let nodes = reactor.sources.select(|header| header.urgency() < threshold);
+    if !nodes.iter().all(|node| node.kind.allows_second_poller()) {
+        return urgent.postpone();
+    }
+    urgent.build(threshold, |add| {
+        nodes.iter().for_each(|node| node.kind.with_descriptor(add));
+        reactor.signalfds.for_each(|fd| add(fd, Events::IN));
+        reactor.inotify_fds.for_each_watched(|fd| add(fd, Events::IN));
+    });
 }

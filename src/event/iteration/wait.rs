@@ -10,7 +10,7 @@ use crate::event::clock::{self, TIME_BASES, duration};
 use crate::event::flags::Events;
 use crate::event::header::{Class, Headers};
 use crate::event::node::AnyNode;
-use crate::event::poller::{Batch, Poller, SourceId, Token};
+use crate::event::poller::{Batch, SourceId, Token};
 use crate::event::progress::State;
 use crate::event::reactor::Reactor;
 use crate::event::timers::Due;
@@ -37,7 +37,7 @@ fn find_events(reactor: &Reactor, timeout: Option<Duration>) -> io::Result<bool>
     };
 
     let mut failure = Ok(());
-    let polled = poll(reactor, &reactor.registry.poller, timeout, &mut failure, |batch| {
+    let polled = poll(reactor, timeout, &mut failure, |batch| {
         note_return(reactor);
         restore_turns(reactor, batch);
     });
@@ -61,16 +61,22 @@ fn find_events(reactor: &Reactor, timeout: Option<Duration>) -> io::Result<bool>
 #[inline(always)]
 fn begin_sleep(reactor: &Reactor, timeout: Option<Duration>) -> Option<Duration> {
     reactor.stalls.end();
-    match sleep_limit(reactor) {
-        Some(limit) => Some(timeout.map_or(limit, |timeout| timeout.min(limit))),
-        None => timeout,
+    sooner(timeout, sleep_limit(reactor))
+}
+
+/// `None` is never.
+#[inline(always)]
+fn sooner<T: Ord>(one: Option<T>, other: Option<T>) -> Option<T> {
+    match (one, other) {
+        (Some(one), Some(other)) => Some(one.min(other)),
+        (one, other) => one.or(other),
     }
 }
 
 /// How long the loop may sleep on account of timers that the kernel has refused to arm.
-#[inline]
+#[inline(always)]
 pub(super) fn sleep_limit(reactor: &Reactor) -> Option<Duration> {
-    reactor.timers.times_to_unarmed().chain(reactor.watchdog.sleep_limit()).min().map(duration)
+    sooner(reactor.timers.sleep_limit(), reactor.watchdog.sleep_limit()).map(duration)
 }
 
 #[inline(always)]
@@ -101,16 +107,15 @@ pub(super) fn after_poll(
         clock::advance_paused(&TIME_BASES, jump);
         last_poll.read_clocks();
     }
-    let ran_expiry_callback = expire_timers(reactor);
+    let ran_expiry_callback = reactor.timers.is_in_use() && expire_timers(reactor);
     last_poll.complete(reactor.scheduler.last_stamp());
     ran_expiry_callback
 }
 
 /// Polls, hands out the events and counts them. The first source to fail leaves its error.
 #[inline(always)]
-pub(super) fn poll(
+fn poll(
     reactor: &Reactor,
-    poller: &Poller,
     timeout: Option<Duration>,
     failure: &mut io::Result<()>,
     on_return: impl FnOnce(&mut Batch),
@@ -118,7 +123,7 @@ pub(super) fn poll(
     // Besides one for each source: the clocks, the watchdog and the signalfd for children.
     let room = reactor.sources.len() + 8;
     let mut batch = reactor.last_poll.batch.take();
-    let polled = poller.poll(&mut batch, room, timeout).map(|()| batch.len());
+    let polled = reactor.registry.poller.poll(&mut batch, room, timeout).map(|()| batch.len());
     if polled.is_ok() {
         on_return(&mut batch);
     }
@@ -142,7 +147,7 @@ pub(super) fn poll(
     polled
 }
 
-#[inline]
+#[inline(always)]
 fn deliver(reactor: &Reactor, id: SourceId, events: Events) -> io::Result<()> {
     let Some(node) = reactor.sources.find(id).filter(|node| node.header.is_active()) else {
         return Ok(());
@@ -168,7 +173,7 @@ fn restore_turns(reactor: &Reactor, batch: &mut Batch) {
     let sources = reactor.sources.by_slot();
     batch.sort_by_key(|token| {
         let Token::Source(id) = token else { return None };
-        let header = &sources.get(id.slot as usize)?.header;
+        let header = &sources.get(id.slot)?.header;
         Some(header.stamp.get()).filter(|&ran| ran >= since && !header.pending.get())
     });
 }
@@ -191,7 +196,7 @@ fn scan_children(reactor: &Reactor, failure: &mut io::Result<()>) {
         if found {
             // What a child wrote just before it died must be known as soon as its death is. If this
             // poll fails, its events wait for the next.
-            let _ = poll(reactor, &reactor.registry.poller, Some(Duration::ZERO), failure, |_| ());
+            let _ = poll(reactor, Some(Duration::ZERO), failure, |_| ());
         }
     }
 }

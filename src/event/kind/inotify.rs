@@ -15,7 +15,7 @@ use crate::event::reactor::Reactor;
 use crate::event::shared::inotify::{Holding, Member, Registration};
 use crate::event::{FileEvent, FileEvents, Limitable, Loop, Mode, Ordinary, Source};
 
-/// The kind of source that [`Loop::add_inotify`] makes.
+/// The kind of source that [`Loop::add_inotify`] makes. See there for an example.
 pub struct Inotify {
     events: FileEvents,
     path: Rc<Path>,
@@ -106,6 +106,21 @@ impl Loop {
     /// gets [`FileEvents::OVERFLOW`], and goes on working. The priority can be changed only until
     /// the loop's next iteration. So that none is lost, the events of a priority also wait in that
     /// queue while one of its inotify sources is rate-limited.
+    ///
+    /// ```
+    /// use sdev::event::{FileEvents, Loop};
+    ///
+    /// # let directory = tempfile::tempdir()?;
+    /// # let directory = directory.path();
+    /// let event_loop = Loop::new()?;
+    /// let _source = event_loop.add_inotify(directory, FileEvents::CREATE, |source, event| {
+    ///     assert_eq!(event.name().unwrap(), "new");
+    ///     source.event_loop()?.exit(0)
+    /// })?;
+    /// std::fs::write(directory.join("new"), "")?;
+    /// event_loop.run_to_exit()?;
+    /// # std::io::Result::Ok(())
+    /// ```
     ///
     /// # Errors
     ///

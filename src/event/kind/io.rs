@@ -5,15 +5,16 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::rc::Rc;
 
+use rustix::fs::{FileType, Stat};
 use rustix::io::Errno;
 
 use crate::event::header::{Class, Header};
 use crate::event::node::Behaviour;
-use crate::event::poller::{ONCE, Token};
+use crate::event::poller::ONCE;
 use crate::event::reactor::Reactor;
 use crate::event::{Events, Limitable, Loop, Mode, Ordinary, Source};
 
-/// The kind of source that [`Loop::add_io`] makes.
+/// The kind of source that [`Loop::add_io`] makes. See there for an example.
 pub struct Io {
     fd: RefCell<Rc<dyn AsFd>>,
     events: Cell<Events>,
@@ -52,10 +53,16 @@ impl Behaviour for Io {
         Ok(true)
     }
 
-    fn with_descriptor(&self, _: &Header, visit: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {
+    fn with_descriptor(&self, visit: &mut dyn FnMut(BorrowedFd<'_>, Events)) {
         if let Some(events) = self.watched.get() {
-            visit(self.fd().as_fd(), Token::WakeUp, events);
+            visit(self.fd().as_fd(), events);
         }
+    }
+
+    /// The regular files that can be polled, such as `/proc/self/mountinfo`, are the kernel's.
+    fn allows_second_poller(&self) -> bool {
+        let is_regular = |stat: Stat| FileType::from_raw_mode(stat.st_mode).is_file();
+        self.watched.get().is_none() || !rustix::fs::fstat(self.fd()).is_ok_and(is_regular)
     }
 }
 

@@ -6,15 +6,15 @@ use crate::event::header::Class;
 use crate::event::node::Behaviour;
 use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
 
-/// The kind of source that [`Loop::add_defer`] makes.
+/// The kind of source that [`Loop::add_defer`] makes. See there for an example.
 #[derive(Debug)]
 pub struct Defer(());
 
-/// The kind of source that [`Loop::add_post`] makes.
+/// The kind of source that [`Loop::add_post`] makes. See there for an example.
 #[derive(Debug)]
 pub struct Post(());
 
-/// The kind of source that [`Loop::add_exit`] makes.
+/// The kind of source that [`Loop::add_exit`] makes. See there for an example.
 #[derive(Debug)]
 pub struct Exit(());
 
@@ -42,7 +42,15 @@ impl Behaviour for Exit {
 
 impl Loop {
     /// Calls back as soon as its priority allows. The source starts [`Oneshot`](Mode::Oneshot);
-    /// while it is [`On`](Mode::On) the loop never sleeps, and it takes turns with its equals.
+    /// while it is [`On`](Mode::On) the loop never sleeps, and it takes turns with its equals. Each
+    /// time it has run, it goes behind all that its callback made ready.
+    ///
+    /// ```
+    /// let event_loop = sdev::event::Loop::new()?;
+    /// let _source = event_loop.add_defer(|source| source.event_loop()?.exit(1))?;
+    /// assert_eq!(event_loop.run_to_exit()?, 1);
+    /// # std::io::Result::Ok(())
+    /// ```
     ///
     /// # Errors
     ///
@@ -59,6 +67,14 @@ impl Loop {
     /// Calls back after any source of another kind, or any task, has run. The source starts
     /// [`On`](Mode::On). To run just before the loop sleeps, give it the largest priority.
     ///
+    /// ```
+    /// let event_loop = sdev::event::Loop::new()?;
+    /// let _work = event_loop.add_defer(|_| Ok(()))?;
+    /// let _afterwards = event_loop.add_post(|source| source.event_loop()?.exit(2))?;
+    /// assert_eq!(event_loop.run_to_exit()?, 2);
+    /// # std::io::Result::Ok(())
+    /// ```
+    ///
     /// # Errors
     ///
     /// Only [the common ones](crate::event#errors).
@@ -73,6 +89,14 @@ impl Loop {
 
     /// Calls back when the loop exits, in order of priority. The source starts
     /// [`Oneshot`](Mode::Oneshot); one that is left [`On`](Mode::On) runs for ever.
+    ///
+    /// ```
+    /// let event_loop = sdev::event::Loop::new()?;
+    /// let _source = event_loop.add_exit(|source| source.event_loop()?.exit(3))?;
+    /// event_loop.exit(0)?;
+    /// assert_eq!(event_loop.run_to_exit()?, 3);
+    /// # std::io::Result::Ok(())
+    /// ```
     ///
     /// # Errors
     ///

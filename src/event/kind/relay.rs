@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 
 use crate::event::header::{Class, Header};
 use crate::event::node::Behaviour;
-use crate::event::poller::{Poller, Token};
+use crate::event::poller::Poller;
 use crate::event::reactor::Reactor;
 use crate::event::{Events, Loop, Mode, Source};
 
@@ -16,7 +16,7 @@ use crate::event::{Events, Loop, Mode, Source};
 pub(crate) trait Listener: Send + Sync {
     fn hear(&self, events: Events);
 
-    /// Lends the descriptor, unless it has been released.
+    /// Lends the descriptor, unless it has been released or must not be in a second epoll.
     fn with_fd(&self, visit: &mut dyn FnMut(BorrowedFd<'_>));
 
     /// This thread's loop stops serving the descriptor, although it is still open.
@@ -38,14 +38,16 @@ impl Behaviour for Relay {
         Ok(false)
     }
 
-    fn with_descriptor(
-        &self,
-        header: &Header,
-        visit: &mut dyn FnMut(BorrowedFd<'_>, Token, Events),
-    ) {
+    fn with_descriptor(&self, visit: &mut dyn FnMut(BorrowedFd<'_>, Events)) {
         if let Some(events) = self.watched.get() {
-            self.listener.with_fd(&mut |fd| visit(fd, header.token(), events));
+            self.listener.with_fd(&mut |fd| visit(fd, events));
         }
+    }
+
+    fn allows_second_poller(&self) -> bool {
+        let mut is_lent = false;
+        self.with_descriptor(&mut |_, _| is_lent = true);
+        is_lent || self.watched.get().is_none()
     }
 }
 

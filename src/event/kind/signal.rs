@@ -13,7 +13,7 @@ use crate::event::shared::signalfd::Receiver;
 use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
 use crate::sys::signal::{self as sys, Signal as Number, SignalInfo};
 
-/// The kind of source that [`Loop::add_signal`] makes.
+/// The kind of source that [`Loop::add_signal`] makes. [`Loop::block_and_add_signal`] has an example.
 pub struct Signal {
     number: Number,
     delivery: Rc<Cell<Option<SignalInfo>>>,
@@ -66,6 +66,19 @@ impl Loop {
 
     /// [`add_signal`](Self::add_signal) that blocks the signal in this thread if need be, until
     /// the source is freed.
+    ///
+    /// ```
+    /// use sdev::event::Loop;
+    /// use sdev::signal::Signal;
+    ///
+    /// let event_loop = Loop::new()?;
+    /// let _source = event_loop.block_and_add_signal(Signal::HUP, |source, info| {
+    ///     source.event_loop()?.exit(info.signal().number())
+    /// })?;
+    /// # unsafe { libc::raise(libc::SIGHUP) };
+    /// assert_eq!(event_loop.run_to_exit()?, 1);
+    /// # std::io::Result::Ok(())
+    /// ```
     ///
     /// # Errors
     ///

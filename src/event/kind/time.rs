@@ -12,7 +12,7 @@ use crate::event::timers::Due;
 use crate::event::{Clock, Limitable, Loop, Mode, Ordinary, Source};
 use crate::wheel::{DEFAULT_ACCURACY, Key};
 
-/// The kind of source that [`Loop::add_time`] makes.
+/// The kind of source that [`Loop::add_time`] makes. See there for an example.
 pub struct Time {
     clock: Clock,
     deadline: Cell<u64>,
@@ -78,6 +78,22 @@ impl Loop {
     /// Deadlines count from the clock's epoch, as [`Clock::now`] does, and [`Duration::MAX`] is
     /// never. An accuracy of zero means 250 ms, and one microsecond means exact. Within the window
     /// the loop picks the instant at which other timers on the machine wake too.
+    ///
+    /// ```
+    /// use sdev::event::{Clock, Loop, Mode};
+    /// use std::time::Duration;
+    ///
+    /// let event_loop = Loop::new()?;
+    /// let period = Duration::from_millis(2);
+    /// let first = event_loop.now(Clock::Monotonic) + period;
+    /// let timer = event_loop.add_time(Clock::Monotonic, first, period, move |timer, deadline| {
+    ///     timer.set_deadline(deadline + period)?;
+    ///     timer.set_mode(Mode::Oneshot)
+    /// })?;
+    /// while !event_loop.run(None)? {}
+    /// assert!(timer.deadline() > first);
+    /// # std::io::Result::Ok(())
+    /// ```
     ///
     /// # Errors
     ///

@@ -1,7 +1,7 @@
 //! The children that a loop watches, and which of them the next scan must ask about.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::event::header::Header;
 
@@ -11,6 +11,9 @@ pub(in crate::event) struct Children {
     /// The slots of the active sources that need a scan, by serial.
     scanned: RefCell<BTreeMap<u64, u32>>,
     is_scan_due: Cell<bool>,
+    /// The scan is for all of `scanned`, and not only for the serials in `due`.
+    is_all_due: Cell<bool>,
+    due: RefCell<BTreeSet<u64>>,
 }
 
 impl Children {
@@ -30,7 +33,7 @@ impl Children {
         if !header.is_active() {
             self.scanned.borrow_mut().remove(&header.serial);
         } else if self.scanned.borrow_mut().insert(header.serial, header.id.slot).is_none() {
-            self.request_scan();
+            self.request_scan_of(header);
         }
     }
 
@@ -38,8 +41,18 @@ impl Children {
         !self.scanned.borrow().is_empty()
     }
 
+    /// After `SIGCHLD`, which may stand for any number of children.
     pub(in crate::event) fn request_scan(&self) {
+        self.is_all_due.set(self.needs_sigchld());
         self.is_scan_due.set(self.needs_sigchld());
+    }
+
+    /// For a source that earlier scans have passed over.
+    pub(in crate::event) fn request_scan_of(&self, header: &Header) {
+        if self.scanned.borrow().contains_key(&header.serial) {
+            self.due.borrow_mut().insert(header.serial);
+            self.is_scan_due.set(true);
+        }
     }
 
     #[inline]
@@ -50,6 +63,10 @@ impl Children {
     /// The slots of the sources to ask about.
     pub(in crate::event) fn take_due(&self) -> Vec<u32> {
         self.is_scan_due.set(false);
-        self.scanned.borrow().values().copied().collect()
+        let (scanned, due) = (self.scanned.borrow(), self.due.take());
+        match self.is_all_due.take() {
+            true => scanned.values().copied().collect(),
+            false => due.iter().filter_map(|serial| scanned.get(serial)).copied().collect(),
+        }
     }
 }

@@ -8,20 +8,22 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use log::Level;
+use rustix::io::Errno;
 pub(crate) use subscription::Subscription;
 pub use subscription::{Resource, Stall};
 
 use crate::event::header::{Class, Header};
 use crate::event::node::{AnyNode, Behaviour};
-use crate::event::poller::Token;
 use crate::event::reactor::Reactor;
 use crate::event::{Events, Limitable, Loop, Mode, Ordinary, Source};
 
-/// The kind of source that [`Loop::add_pressure`] makes.
+/// The kind of source that [`Loop::add_pressure`] makes. See there for an example.
 pub struct Pressure {
     resource: Resource,
     subscription: RefCell<Subscription>,
     watched: Cell<Option<Events>>,
+    /// The epoll has reported the descriptor since it was added there.
+    has_reported: Cell<bool>,
     ready: Cell<Events>,
 }
 
@@ -43,6 +45,9 @@ impl Behaviour for Pressure {
             reactor.scheduler.ask_before_wait(header);
         }
         let wanted = subscription.interest().filter(|_| header.is_active());
+        if wanted != self.watched.get() {
+            self.has_reported.set(false);
+        }
         reactor.watch(header, subscription.as_fd(), &self.watched, wanted)
     }
 
@@ -60,19 +65,15 @@ impl Behaviour for Pressure {
     }
 
     fn ready(&self, _: &Reactor, header: &Header, events: Events) -> io::Result<bool> {
-        let before = if header.pending.get() { self.ready.get() } else { Events::empty() };
-        self.ready.set(before | (events - Events::OUT));
+        let is_first_report = !self.has_reported.replace(true);
+        let events = self.subscription.borrow().interpret(events, is_first_report);
+        self.ready.set(if header.pending.get() { self.ready.get() | events } else { events });
         Ok(self.ready.get() != Events::empty())
     }
 
-    /// Polling a pressure file uses up its event, so the urgent poller must pass it on.
-    fn with_descriptor(
-        &self,
-        header: &Header,
-        visit: &mut dyn FnMut(BorrowedFd<'_>, Token, Events),
-    ) {
+    fn with_descriptor(&self, visit: &mut dyn FnMut(BorrowedFd<'_>, Events)) {
         if let Some(events) = self.watched.get() {
-            visit(self.subscription.borrow().as_fd(), header.token(), events);
+            visit(self.subscription.borrow().as_fd(), events);
         }
     }
 }
@@ -83,14 +84,28 @@ impl Loop {
     ///
     /// The service manager can name what to watch in `MEMORY_PRESSURE_WATCH` and what to write
     /// there in `MEMORY_PRESSURE_WRITE`, and likewise with `CPU_` and `IO_`. Otherwise it is the
-    /// process's control group, or else the whole machine. The kernel's pressure files forget an
-    /// event once they are polled, so a foreign loop that waits on this one uses their events up.
+    /// process's control group, or else the whole machine if the group's file is missing or closed
+    /// to it.
+    ///
+    /// ```no_run
+    /// use sdev::event::{Loop, Resource};
+    ///
+    /// let mut cache = vec![0u8; 1 << 20];
+    /// let event_loop = Loop::new()?;
+    /// let _source = event_loop.add_pressure(Resource::Memory, move |_| {
+    ///     cache.clear();
+    ///     cache.shrink_to_fit();
+    ///     Ok(())
+    /// })?;
+    /// event_loop.run_to_exit()?;
+    /// # std::io::Result::Ok(())
+    /// ```
     ///
     /// # Errors
     ///
     /// `EHOSTDOWN` if the manager has turned this off, `EOPNOTSUPP` if the kernel has no pressure
-    /// information, `EBADMSG` or `EINVAL` for a malformed variable, and `ENOTTY`, `EISDIR` or
-    /// `EBADF` if it names the wrong kind of file.
+    /// information or its files are mounted read-only, `EBADMSG` or `EINVAL` for a malformed
+    /// variable, and `ENOTTY`, `EISDIR` or `EBADF` if it names the wrong kind of file.
     #[doc(alias = "sd_event_add_memory_pressure")]
     #[doc(alias = "sd_event_add_cpu_pressure")]
     #[doc(alias = "sd_event_add_io_pressure")]
@@ -101,10 +116,15 @@ impl Loop {
         mut callback: impl FnMut(&Source<Pressure>) -> io::Result<()> + 'static,
     ) -> io::Result<Source<Pressure>> {
         self.0.check_open()?;
+        let subscription = Subscription::open(resource).map_err(|error| match error.kind() {
+            io::ErrorKind::ReadOnlyFilesystem => Errno::OPNOTSUPP.into(),
+            _ => error,
+        })?;
         let pressure = Pressure {
             resource,
-            subscription: RefCell::new(Subscription::open(resource)?),
+            subscription: RefCell::new(subscription),
             watched: Cell::default(),
+            has_reported: Cell::default(),
             ready: Cell::default(),
         };
         self.add(pressure, Class::Event, Mode::On, move |source| {

@@ -16,6 +16,14 @@ use crate::sys::secure_env;
 use crate::wheel::NEVER;
 
 /// What a service can be short of.
+///
+/// ```
+/// use sdev::event::{Loop, Resource};
+///
+/// if let Ok(source) = Loop::new().unwrap().add_pressure(Resource::Io, |_| Ok(())) {
+///     assert_eq!(source.resource(), Resource::Io);
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Resource {
@@ -38,6 +46,15 @@ impl Resource {
 }
 
 /// Which stalls count as pressure.
+///
+/// ```
+/// use sdev::event::{Loop, Resource, Stall};
+///
+/// if let Ok(source) = Loop::new().unwrap().add_pressure(Resource::Memory, |_| Ok(())) {
+///     // This fails if the service manager has chosen already.
+///     _ = source.set_stall(Stall::Full);
+/// }
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Stall {
@@ -152,12 +169,25 @@ impl Subscription {
     }
 
     /// What to watch for. The kernel's files must not be polled before they are written to.
-    pub(crate) fn interest(&self) -> Option<Events> {
-        let event = self.event();
-        match &self.request {
-            Request::Begun(rest) if rest.is_empty() => Some(event),
-            Request::Begun(_) if self.channel != Channel::Kernel => Some(event | Events::OUT),
+    pub(super) fn interest(&self) -> Option<Events> {
+        match (&self.request, self.channel) {
+            (_, Channel::Kernel) => self.is_sent().then(|| Events::IN | Events::PRI | Events::EDGE),
+            _ if self.is_sent() => Some(Events::IN),
+            (Request::Begun(_), _) => Some(Events::IN | Events::OUT),
             _ => None,
+        }
+    }
+
+    /// What a report on `interest` means for `acknowledge`. Empty if it is no event.
+    ///
+    /// A file of the kernel shows `PRI` only to the first who polls it, and that may be an outer
+    /// epoll. But it is always readable, so each event still makes an edge. So does adding it to
+    /// the epoll, and therefore the first report is no event by itself.
+    pub(super) fn interpret(&self, events: Events, is_first_report: bool) -> Events {
+        match self.channel {
+            Channel::Kernel if is_first_report => events - Events::IN,
+            Channel::Kernel => events | Events::PRI,
+            _ => events - Events::OUT,
         }
     }
 
@@ -185,7 +215,9 @@ impl AsFd for Subscription {
     }
 }
 
+/// The file of the process's control group, or else the machine's.
 fn open_default(resource: Resource) -> io::Result<(OwnedFd, Channel)> {
+    use io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem};
     let machine = Path::new("/proc/pressure").join(resource.name());
     std::fs::read(&machine).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => Errno::OPNOTSUPP.into(),
@@ -201,13 +233,18 @@ fn open_default(resource: Resource) -> io::Result<(OwnedFd, Channel)> {
     });
     for path in in_group {
         if unless_hidden(rustix::fs::stat(&path).map_err(io::Error::from))?.is_some() {
-            return open_channel(&path);
+            match open_channel(&path) {
+                Err(error) if matches!(error.kind(), ReadOnlyFilesystem | PermissionDenied) => {
+                    break;
+                }
+                opened => return opened,
+            }
         }
     }
     open_channel(&machine)
 }
 
-/// A control group that is out of sight leaves the whole machine to watch. A shortage does not.
+/// `None` if a sandbox hides the file. Any other failure, such as a lack of descriptors, is an error.
 fn unless_hidden<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     use io::ErrorKind::{NotADirectory, NotFound, PermissionDenied};
     match result {

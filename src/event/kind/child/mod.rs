@@ -3,16 +3,18 @@
 //! A pidfd reports only an exit. For stops and continuations, `SIGCHLD` prompts a scan that asks
 //! about each child.
 
+mod handle;
+
 use std::cell::Cell;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::rc::Rc;
 
+use handle::{Handle, pid_of};
 use rustix::io::Errno;
 
 use crate::event::header::{Class, Header};
 use crate::event::node::Behaviour;
-use crate::event::poller::Token;
 use crate::event::reactor::Reactor;
 use crate::event::{ChildEvents, ChildInfo, Events, Loop, Mode, Ordinary, Source};
 use crate::sys::child as sys;
@@ -22,15 +24,15 @@ use crate::sys::signal::{Signal, is_blocked};
 const JOB_CONTROL: ChildEvents =
     ChildEvents::from_bits(ChildEvents::STOPPED.bits() | ChildEvents::CONTINUED.bits());
 
-/// The kind of source that [`Loop::add_child`] makes.
+/// The kind of source that [`Loop::add_child`] makes. See there for an example.
 pub struct Child {
     pid: u32,
-    pidfd: Rc<dyn AsFd>,
+    handle: Handle,
     events: ChildEvents,
     parent: Process,
     watched: Cell<Option<Events>>,
     /// The pidfd was readable before the exit could be collected, as when a tracer holds it.
-    early: Cell<bool>,
+    is_early: Cell<bool>,
     change: Cell<Option<ChildInfo>>,
     reaped: Cell<bool>,
     kill_on_drop: Cell<bool>,
@@ -48,7 +50,7 @@ impl Child {
     }
 
     fn wait(&self, events: ChildEvents) -> io::Result<Option<ChildInfo>> {
-        sys::wait(self.pidfd.as_fd(), events.bits().cast_signed() | libc::WNOHANG)
+        self.handle.wait(events.bits().cast_signed() | libc::WNOHANG)
     }
 }
 
@@ -60,9 +62,9 @@ impl Behaviour for Child {
     fn sync(&self, reactor: &Reactor, header: &Header) -> io::Result<()> {
         reactor.children.set_watched(self.pid, header.attached.get());
         if !self.needs_scan() {
-            let events = if self.early.get() { Events::IN | Events::EDGE } else { Events::IN };
+            let events = if self.is_early.get() { Events::IN | Events::EDGE } else { Events::IN };
             let wanted = header.is_active().then_some(events);
-            return reactor.watch(header, self.pidfd.as_fd(), &self.watched, wanted);
+            return reactor.watch(header, self.handle.as_fd(), &self.watched, wanted);
         }
         reactor.children.sync_scanned(header);
         reactor.sync_signalfds()
@@ -74,7 +76,8 @@ impl Behaviour for Child {
             return Ok(false);
         }
         let Some(mut change) = self.wait(self.events | ChildEvents::NO_REAP)? else {
-            if !self.needs_scan() && !self.early.replace(true) {
+            if !self.needs_scan() && !self.handle.ask_again_later()? && !self.is_early.replace(true)
+            {
                 self.sync(reactor, header)?;
             }
             return Ok(false);
@@ -90,9 +93,7 @@ impl Behaviour for Child {
     fn finish(&self, reactor: &Reactor, header: &Header) {
         if !self.has_ended() {
             // A scan passes over a pending source, and may have used up its `SIGCHLD`.
-            if header.is_active() {
-                reactor.children.request_scan();
-            }
+            reactor.children.request_scan_of(header);
         } else if !self.events.contains(ChildEvents::NO_REAP) {
             // The callback may have reaped it.
             let _ = self.wait(ChildEvents::EXITED);
@@ -104,12 +105,11 @@ impl Behaviour for Child {
         if !self.kill_on_drop.get() || self.reaped.get() || !self.parent.is_current() {
             return Ok(());
         }
-        let pidfd = self.pidfd.as_fd();
         let killed = match self.has_ended() {
             true => Ok(()),
-            false => sys::send_signal(pidfd, Signal::KILL, None, 0),
+            false => self.handle.send_signal(Signal::KILL, None, 0),
         };
-        match killed.and_then(|()| sys::wait(pidfd, libc::WEXITED)) {
+        match killed.and_then(|()| self.handle.wait(libc::WEXITED)) {
             // Someone else has reaped it.
             Err(error) if matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ECHILD)) => {
                 Ok(())
@@ -118,25 +118,10 @@ impl Behaviour for Child {
         }
     }
 
-    fn with_descriptor(&self, _: &Header, visit: &mut dyn FnMut(BorrowedFd<'_>, Token, Events)) {
+    fn with_descriptor(&self, visit: &mut dyn FnMut(BorrowedFd<'_>, Events)) {
         if let Some(events) = self.watched.get() {
-            visit(self.pidfd.as_fd(), Token::WakeUp, events);
+            visit(self.handle.as_fd(), events);
         }
-    }
-}
-
-fn pid_of(pidfd: BorrowedFd<'_>) -> io::Result<u32> {
-    let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", pidfd.as_raw_fd()))
-        .map_err(|error| match rustix::io::fcntl_getfd(pidfd) {
-            Err(errno) => errno.into(),
-            Ok(_) if error.kind() == io::ErrorKind::NotFound => Errno::NOSYS.into(),
-            Ok(_) => error,
-        })?;
-    match info.lines().find_map(|line| line.strip_prefix("Pid:")).map(|pid| pid.trim().parse()) {
-        None => Err(Errno::NOTTY.into()),
-        Some(Ok(0)) => Err(Errno::REMOTE.into()),
-        Some(Ok(pid)) => Ok(pid),
-        Some(Err(_)) => Err(Errno::SRCH.into()),
     }
 }
 
@@ -144,6 +129,21 @@ impl Loop {
     /// Calls back when the child `pid` changes as `events` say. The source starts
     /// [`Oneshot`](Mode::Oneshot). A child that has ended is reaped right after the callback.
     /// Turn the source off by then: asking about a child that is gone fails the loop with `ECHILD`.
+    ///
+    /// Where a sandbox refuses pidfds, the loop asks about the child from time to time, and so
+    /// notices an exit up to 64 ms late.
+    ///
+    /// ```
+    /// use sdev::event::{ChildEvents, Loop};
+    ///
+    /// let child = std::process::Command::new("sh").args(["-c", "exit 3"]).spawn()?;
+    /// let event_loop = Loop::new()?;
+    /// let _source = event_loop.add_child(child.id(), ChildEvents::EXITED, |source, info| {
+    ///     source.event_loop()?.exit(info.status().code().unwrap_or(-1))
+    /// })?;
+    /// assert_eq!(event_loop.run_to_exit()?, 3);
+    /// # std::io::Result::Ok(())
+    /// ```
     ///
     /// # Errors
     ///
@@ -163,7 +163,7 @@ impl Loop {
         }
         self.check_child_events(events)?;
         self.check_unwatched(pid)?;
-        self.add_child_source(pid, Rc::new(sys::open_pidfd(pid)?), events, callback)
+        self.add_child_source(pid, Handle::open(pid)?, events, callback)
     }
 
     /// [`add_child`](Self::add_child) for a child known by its pidfd, which the source holds.
@@ -182,7 +182,7 @@ impl Loop {
         self.check_child_events(events)?;
         let pid = pid_of(pidfd.as_fd())?;
         self.check_unwatched(pid)?;
-        self.add_child_source(pid, Rc::new(pidfd), events, callback)
+        self.add_child_source(pid, Handle::Pidfd(Rc::new(pidfd)), events, callback)
     }
 
     fn check_child_events(&self, events: ChildEvents) -> io::Result<()> {
@@ -206,17 +206,17 @@ impl Loop {
     fn add_child_source(
         &self,
         pid: u32,
-        pidfd: Rc<dyn AsFd>,
+        handle: Handle,
         events: ChildEvents,
         mut callback: impl FnMut(&Source<Child>, &ChildInfo) -> io::Result<()> + 'static,
     ) -> io::Result<Source<Child>> {
         let child = Child {
             pid,
-            pidfd,
+            handle,
             events,
             parent: self.0.registry.poller.owner,
             watched: Cell::default(),
-            early: Cell::default(),
+            is_early: Cell::default(),
             change: Cell::default(),
             reaped: Cell::default(),
             kill_on_drop: Cell::default(),
@@ -234,10 +234,16 @@ impl Source<Child> {
         self.kind().pid
     }
 
-    /// The child's pidfd.
+    /// Whether [`pidfd`](Self::pidfd) is one. It is not if a sandbox has refused to open it.
+    pub fn has_pidfd(&self) -> bool {
+        matches!(self.kind().handle, Handle::Pidfd(_))
+    }
+
+    /// The child's pidfd. Without [one](Self::has_pidfd) it is a stand-in, which the kernel's calls
+    /// on pidfds refuse.
     #[doc(alias = "sd_event_source_get_child_pidfd")]
     pub fn pidfd(&self) -> BorrowedFd<'_> {
-        self.kind().pidfd.as_fd()
+        self.kind().handle.as_fd()
     }
 
     /// Whether freeing the source kills the child.
@@ -266,7 +272,8 @@ impl Source<Child> {
     ///
     /// # Errors
     ///
-    /// As `send_signal`, and `EINVAL` if the kernel refuses `info` or `flags`.
+    /// As `send_signal`, and `EINVAL` if the kernel refuses `info` or `flags`. Without a pidfd,
+    /// either of them gives `EOPNOTSUPP`.
     #[doc(alias = "sd_event_source_send_child_signal")]
     pub fn send_signal_with(
         &self,
@@ -278,6 +285,6 @@ impl Source<Child> {
         if self.kind().has_ended() {
             return Err(Errno::SRCH.into());
         }
-        sys::send_signal(self.pidfd(), signal, info, flags)
+        self.kind().handle.send_signal(signal, info, flags)
     }
 }
