@@ -7,17 +7,17 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::outbox::{Outbox, flush};
-use crate::error::Doing;
-use crate::event::notify::Address;
+use super::outbox::{Hooks, Outbox, flush};
 use crate::io::Async;
 use crate::report;
-use crate::task::{self, ExecutorId, Handle, context};
+use crate::task::{self, ExecutorId, context};
 
 /// How long a runtime that ends waits for a manager that reads nothing.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// How often to try while the loop cannot watch the socket.
 const RETRY_PERIOD: Duration = Duration::from_millis(50);
+
+pub(super) const HOOKS: Hooks = Hooks { start_on, finish };
 
 /// Has a task on `executor` send the backlog, unless one does already.
 pub(super) fn start_on(executor: ExecutorId) {
@@ -86,72 +86,35 @@ fn report_if_stranded() {
     receipts.iter().for_each(|receipt| receipt.wake());
 }
 
-/// A runtime's offer to send the backlog. Dropping it sends what is left, within reason.
-pub(crate) struct FlushGuard {
-    executor: ExecutorId,
-    exit_deadline: Duration,
+/// The process may end with a runtime, whichever others there are, so that waits for the backlog.
+fn finish(exit_deadline: Duration) {
+    wait_for_backlog(exit_deadline);
+    let successor = Outbox::lock().ok().and_then(|outbox| outbox.oldest_runtime());
+    successor.map_or_else(report_if_stranded, start_on);
 }
 
-impl FlushGuard {
-    /// `executor` is this thread's.
-    pub(crate) fn new(executor: ExecutorId, exit_deadline: Duration) -> io::Result<Self> {
-        let handle = Handle::current()?;
-        let mut outbox = Outbox::lock()?;
-        // Opened now, so that notifying works when descriptors have run out. Whoever notifies
-        // learns what is wrong with the address.
-        if let Ok(Some(address)) = Address::from_environment() {
-            outbox.open(address).doing("make a socket for notifications")?;
+fn wait_for_backlog(exit_deadline: Duration) {
+    let first_key = || Some(Outbox::lock().ok()?.backlog.first()?.0);
+    let start = Instant::now();
+    let (mut first, mut last_progress) = (first_key(), start);
+    while let Some(socket) = flush() {
+        if std::mem::replace(&mut first, first_key()) != first {
+            last_progress = Instant::now();
         }
-        outbox.runtimes.push((executor, handle));
-        drop(outbox);
-        start_on(executor);
-        Ok(Self { executor, exit_deadline })
-    }
-
-    fn wait_for_backlog(&self) {
-        let first_key = || Some(Outbox::lock().ok()?.backlog.first()?.0);
-        let start = Instant::now();
-        let (mut first, mut last_progress) = (first_key(), start);
-        while let Some(socket) = flush() {
-            if std::mem::replace(&mut first, first_key()) != first {
-                last_progress = Instant::now();
-            }
-            let until_deadline = self.exit_deadline.saturating_sub(start.elapsed());
-            let left = until_deadline.min(PATIENCE.saturating_sub(last_progress.elapsed()));
-            let Some(left) = Timespec::try_from(left).ok().filter(|_| !left.is_zero()) else {
-                let (deadline, patience) = (self.exit_deadline, self.exit_deadline.min(PATIENCE));
-                return match last_progress.elapsed() >= patience {
-                    true => report::warning!(
-                        "the service manager read no notifications for {patience:?}"
-                    ),
-                    false => report::warning!(
-                        "the service manager did not read all notifications within {deadline:?}"
-                    ),
-                };
+        let until_deadline = exit_deadline.saturating_sub(start.elapsed());
+        let left = until_deadline.min(PATIENCE.saturating_sub(last_progress.elapsed()));
+        let Some(left) = Timespec::try_from(left).ok().filter(|_| !left.is_zero()) else {
+            let patience = exit_deadline.min(PATIENCE);
+            return match last_progress.elapsed() >= patience {
+                true => {
+                    report::warning!("the service manager read no notifications for {patience:?}")
+                }
+                false => report::warning!(
+                    "the service manager did not read all notifications within {exit_deadline:?}"
+                ),
             };
-            // Whatever ends the wait, the next round finds out whether there is room.
-            let _ = rustix::event::poll(&mut [PollFd::new(&socket, PollFlags::OUT)], Some(&left));
-        }
-    }
-}
-
-impl Drop for FlushGuard {
-    fn drop(&mut self) {
-        let Ok(mut outbox) = Outbox::lock() else { return };
-        let position = outbox.runtimes.iter().position(|&(id, _)| id == self.executor);
-        let own = position.map(|position| outbox.runtimes.remove(position));
-        // Dropping the handle may drop tasks, which may notify.
-        drop(outbox);
-        drop(own);
-
-        // The process may end with this runtime, whichever others there are.
-        self.wait_for_backlog();
-        let Ok(mut outbox) = Outbox::lock() else { return };
-        let successor = outbox.oldest_runtime();
-        if successor.is_none() && outbox.backlog.is_empty() {
-            outbox.sender = None;
-        }
-        drop(outbox);
-        successor.map_or_else(report_if_stranded, start_on);
+        };
+        // Whatever ends the wait, the next round finds out whether there is room.
+        let _ = rustix::event::poll(&mut [PollFd::new(&socket, PollFlags::OUT)], Some(&left));
     }
 }

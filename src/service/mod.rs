@@ -47,6 +47,7 @@ pub(crate) mod activation;
 mod backlog;
 mod barrier;
 mod fields;
+mod flush_guard;
 mod flusher;
 mod kinds;
 mod notifications;
@@ -56,7 +57,7 @@ mod send;
 
 pub use activation::{fd_names, take_fd, take_named_fd};
 pub use barrier::barrier;
-pub(crate) use flusher::FlushGuard;
+pub(crate) use flush_guard::FlushGuard;
 pub use kinds::Passed;
 pub use notifications::{
     extend_timeout, notify, notify_with_fds, ready, reloading, remove_stored_fds, status, stopping,

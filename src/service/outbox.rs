@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use super::backlog::{Backlog, Message};
 use crate::error::Doing;
@@ -24,6 +25,17 @@ pub(super) struct Outbox {
     pub(super) runtimes: Vec<(ExecutorId, Handle)>,
     /// The executors that have a task to send the backlog, or are about to.
     pub(super) flushers: Vec<ExecutorId>,
+    /// Set by the first notification that has to wait.
+    pub(super) hooks: Option<Hooks>,
+}
+
+/// What a runtime calls as it begins and ends. Behind pointers, that code is left out of a program
+/// that never notifies.
+#[derive(Clone, Copy)]
+pub(super) struct Hooks {
+    pub(super) start_on: fn(ExecutorId),
+    /// Takes the exit deadline.
+    pub(super) finish: fn(Duration),
 }
 
 impl Outbox {

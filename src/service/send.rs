@@ -25,7 +25,7 @@ pub(super) fn post(topic: Topic, text: String, fds: &[BorrowedFd<'_>]) -> io::Re
         return Ok(());
     }
     let message = Message { text, fds: duplicate(fds).doing(&action)?, receipt: None };
-    outbox.backlog.push(topic, message).doing(&action)?;
+    enqueue(&mut outbox, topic, message).doing(&action)?;
     let runtime = outbox.oldest_runtime();
     drop(outbox);
     match runtime.or_else(|| Some(context::parent()?.executor)) {
@@ -69,8 +69,13 @@ fn send_or_queue(
     };
     let receipt = Arc::<Receipt>::default();
     let message = Message { text: text.into(), fds, receipt: Some(Arc::clone(&receipt)) };
-    let key = outbox.backlog.push(Topic::Other, message)?;
+    let key = enqueue(&mut outbox, Topic::Other, message)?;
     Ok(Some(Queued { key, receipt, is_placeholder: text.is_empty(), owner }))
+}
+
+fn enqueue(outbox: &mut Outbox, topic: Topic, message: Message) -> io::Result<Key> {
+    outbox.hooks = Some(flusher::HOOKS);
+    outbox.backlog.push(topic, message)
 }
 
 /// The queue needs descriptors of its own, since the caller may close theirs.
