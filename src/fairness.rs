@@ -134,6 +134,11 @@ impl Slice {
         self.next_check.set(0);
     }
 
+    /// The kernel must be polled for the next yield, however many came before it.
+    pub(crate) fn end_yield_streak(&self) {
+        self.yield_streak.set(0);
+    }
+
     /// Whether the slice must end, and the kernel be polled, before a task that has yielded in it is
     /// polled again.
     #[inline]

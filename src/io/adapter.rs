@@ -204,8 +204,14 @@ impl<T> Async<T> {
     /// # Cancel safety
     ///
     /// The future ends as soon as `read` has succeeded, so dropping it loses nothing.
-    pub async fn read_with<R>(&self, read: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
-        self.retry_alone(Direction::Read, read).await
+    pub async fn read_with<R>(&self, mut read: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
+        // It may be of any kind, so that another read would block says nothing about this one.
+        let drained = Drained::default();
+        poll_fn(|cx| {
+            let read = || read(&self.inner);
+            self.registration.poll_remembering(&drained, Direction::Read, cx, read, |_| false)
+        })
+        .await
     }
 
     /// [`read_with`](Self::read_with) for a write.
@@ -217,21 +223,8 @@ impl<T> Async<T> {
     /// # Cancel safety
     ///
     /// The future ends as soon as `write` has succeeded, so dropping it loses nothing.
-    pub async fn write_with<R>(&self, write: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
-        self.retry_alone(Direction::Write, write).await
-    }
-
-    /// The operation may be of any kind, so that another one would block says nothing about it.
-    fn retry_alone<R>(
-        &self,
-        direction: Direction,
-        mut operation: impl FnMut(&T) -> io::Result<R>,
-    ) -> impl Future<Output = io::Result<R>> {
-        let drained = Drained::default();
-        poll_fn(move |cx| {
-            let attempt = || operation(&self.inner);
-            self.registration.poll_remembering(&drained, direction, cx, attempt, |_| false)
-        })
+    pub async fn write_with<R>(&self, mut write: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
+        poll_fn(|cx| self.poll_write_with(cx, &mut write)).await
     }
 
     /// [`read_with`](Self::read_with) for a future that is written by hand. `read` must give
@@ -322,8 +315,7 @@ macro_rules! io_traits {
                 // With nothing to flush, a full descriptor is no reason to wait.
                 match inner.flush() {
                     Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => {
-                        let (drained, flush) = (Drained::default(), || inner.flush());
-                        registration.poll_remembering(&drained, Direction::Write, cx, flush, |_| false)
+                        registration.poll(Direction::Write, cx, || inner.flush())
                     }
                     result => Poll::Ready(result),
                 }

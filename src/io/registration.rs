@@ -1,11 +1,14 @@
 //! What is known of a descriptor's readiness, and who waits for it. Threads share both.
 //!
-//! The descriptor is registered once, for edges. An operation that finds nothing left notes how
-//! many edges there had been, and is not tried again before the next. That memory is only as new as
+//! The descriptor is registered once, for edges. A read that finds nothing left notes how many
+//! edges there had been, and is not tried again before the next. That memory is only as new as
 //! the loop's last poll of the kernel, so it must not decide anything:
 //!
 //! - It is not used for a caller that only peeks, outside sdev's tasks, or on the paused clock.
 //! - A timer that is due lets the loop poll the kernel first. See `time::overdue`.
+//!
+//! A write is always tried. The kernel takes one long before it reports room, and may take a short
+//! one where it refused a long one.
 
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -43,7 +46,7 @@ pub(crate) enum Origin {
     Other,
 }
 
-/// The count of edges at which an operation found nothing left. Counts are odd, so the default
+/// The count of edges at which a read found nothing left. Counts are odd, so the default
 /// matches none.
 #[derive(Debug, Default)]
 pub(super) struct Drained(AtomicU32);
@@ -56,8 +59,8 @@ pub(crate) struct Registration(pub(super) Arc<Shared>);
 pub(super) struct Shared {
     /// By direction. Each edge adds two, under the lock.
     edges: [AtomicU32; 2],
-    /// By direction, for the operations that have no memory of their own.
-    drained: [Drained; 2],
+    /// For the reads that have no memory of their own.
+    drained: Drained,
     origin: Origin,
     /// The program has borrowed the descriptor. It may have duplicated it, or taken urgent data.
     is_exposed: AtomicBool,
@@ -159,16 +162,10 @@ impl Registration {
         operation: impl FnMut() -> io::Result<T>,
         is_short: impl FnOnce(&T) -> bool,
     ) -> Poll<io::Result<T>> {
-        self.poll_remembering(
-            &self.0.drained[direction as usize],
-            direction,
-            cx,
-            operation,
-            is_short,
-        )
+        self.poll_remembering(&self.0.drained, direction, cx, operation, is_short)
     }
 
-    /// `poll_draining` for an operation that may succeed where others would block, or the reverse.
+    /// `poll_draining` for a read that may succeed where others would block, or the reverse.
     #[inline]
     pub(super) fn poll_remembering<T>(
         &self,
@@ -178,25 +175,29 @@ impl Registration {
         mut operation: impl FnMut() -> io::Result<T>,
         is_short: impl FnOnce(&T) -> bool,
     ) -> Poll<io::Result<T>> {
-        let shared = &*self.0;
+        let (shared, is_read) = (&*self.0, direction == Direction::Read);
         budget::spend(cx, |cx| {
             loop {
                 let edges = shared.edges(direction);
-                if edges != drained.load(Relaxed) || !budget::rely_on_memory(cx.waker()) {
+                let is_drained = is_read && edges == drained.load(Relaxed);
+                if !(is_drained && budget::rely_on_memory(cx.waker())) {
                     match operation() {
                         Ok(output) => {
-                            let is_drained = is_short(&output) && shared.short_reads_drain();
-                            drained.store(if is_drained { edges } else { 0 }, Relaxed);
+                            if is_read {
+                                let is_drained = is_short(&output) && shared.short_reads_drain();
+                                drained.store(if is_drained { edges } else { 0 }, Relaxed);
+                            }
                             return Poll::Ready(Ok(output));
                         }
-                        Err(error) => match error.kind() {
-                            io::ErrorKind::WouldBlock => drained.store(edges, Relaxed),
-                            io::ErrorKind::Interrupted => continue,
-                            _ => return Poll::Ready(Err(error)),
-                        },
-                    }
-                    if direction == Direction::Read {
-                        shared.may_hold_old_mark.store(false, Relaxed);
+                        Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                        Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
+                            return Poll::Ready(Err(error));
+                        }
+                        Err(_) if is_read => {
+                            drained.store(edges, Relaxed);
+                            shared.may_hold_old_mark.store(false, Relaxed);
+                        }
+                        Err(_) => {}
                     }
                 }
                 if self.wait(direction, edges, cx.waker())? {

@@ -63,8 +63,15 @@ pub(crate) fn can_yield(waker: &Waker) -> bool {
     !waker.data().is_null() && !context::with(|context| context.budget.get().is_unlimited())
 }
 
+/// Has the task polled again only after the kernel has been.
+#[cold]
+pub(crate) fn wait_for_kernel_poll(waker: &Waker) {
+    context::with(|context| context.slice.end_yield_streak());
+    give_way(waker);
+}
+
 #[inline]
-pub(crate) fn give_way(waker: &Waker) {
+fn give_way(waker: &Waker) {
     context::with(|context| context.slice.note_yield());
     waker.wake_by_ref();
 }

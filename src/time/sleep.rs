@@ -216,7 +216,7 @@ impl Sleep {
             && (self.yields > 0 || role.may_have_missed_io(self.executor.is_some(), late));
         if must_yield {
             self.yields += 1;
-            budget::give_way(waker);
+            budget::wait_for_kernel_poll(waker);
         }
         must_yield
     }
