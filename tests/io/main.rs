@@ -3,15 +3,23 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+#[allow(dead_code)]
+#[path = "../faults/namespaces.rs"]
+mod namespaces;
+
 mod adapter;
+mod changes;
+mod copying;
+mod fifo;
 mod moving;
 mod stdio;
+mod swapping;
 mod waiters;
 
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use sdev::io::{Async, Stderr, Stdin, Stdout};
+use sdev::io::{Async, Fifo, Stderr, Stdin, Stdout};
 
 const MOMENT: Duration = Duration::from_millis(20);
 
@@ -25,7 +33,9 @@ fn socket() -> (Async<UnixStream>, UnixStream) {
 fn handles_and_their_futures_can_cross_threads() {
     fn check<T: Send + Sync + Unpin>() {}
     fn send(_: impl Send) {}
-    check::<(Async<UnixStream>, Stdin, Stdout, Stderr)>();
+    check::<(Async<UnixStream>, Fifo, Stdin, Stdout, Stderr)>();
     let (socket, _peer) = socket();
     send((socket.readable(), socket.writable(), socket.read_with(|_| Ok(()))));
+    send((socket.ready(sdev::event::Events::IN), Fifo::open_writer("")));
+    send(sdev::io::copy_bidirectional(&mut &socket, &mut &socket));
 }

@@ -3,11 +3,24 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+#[allow(dead_code)]
+#[path = "../faults/namespaces.rs"]
+mod namespaces;
+
 mod accepting;
 mod datagrams;
 mod examples;
+mod halves;
+mod in_time;
+mod like_std;
 mod names;
+mod passing;
+mod private_network;
+mod readiness;
+mod setting_up;
 mod streams;
+#[cfg(feature = "tokio")]
+mod tokio_traits;
 mod unix;
 mod without_waiting;
 
@@ -56,6 +69,12 @@ fn sockets_and_their_futures_can_cross_threads() {
         udp.recv_from(&mut []).await?;
         UnixListener::bind("")?.accept().await?;
         UnixStream::connect("").await?.write_all(b"").await?;
+        sdev::net::TcpSocket::new_v4()?.connect(listener.local_addr()?).await?;
+        let (one, other) = UnixStream::pair()?;
+        one.send_with_fds(b"", &[]).await?;
+        other.recv_with_fds(&mut []).await?;
+        other.into_split().0.read_exact(&mut []).await?;
+        UnixDatagram::unbound()?.recv_message(&mut []).await?;
         UnixDatagram::unbound()?.send_to(b"", "").await
     });
 }
