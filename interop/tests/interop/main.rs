@@ -5,6 +5,7 @@ mod http;
 mod router;
 mod timeouts;
 mod tls;
+mod tokio_traits;
 
 use std::error::Error;
 

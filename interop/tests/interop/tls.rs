@@ -14,7 +14,8 @@ use sdev::net::TcpStream;
 
 use crate::{body_of, connected, echo, http1_client, http2_client, large_body, post};
 
-async fn secured() -> (client::TlsStream<TcpStream>, server::TlsStream<TcpStream>) {
+/// A client that trusts the server's certificate.
+pub fn configurations() -> (Arc<ClientConfig>, Arc<ServerConfig>) {
     let made = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
     let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());
     let mut roots = RootCertStore::empty();
@@ -27,11 +28,14 @@ async fn secured() -> (client::TlsStream<TcpStream>, server::TlsStream<TcpStream
     let server = ServerConfig::builder_with_provider(provider);
     let server = server.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
     let server = server.with_single_cert(vec![made.cert.into()], key.into()).unwrap();
+    (Arc::new(client), Arc::new(server))
+}
 
+async fn secured() -> (client::TlsStream<TcpStream>, server::TlsStream<TcpStream>) {
+    let (client, server) = configurations();
     let ends = connected().await;
-    let client =
-        TlsConnector::from(Arc::new(client)).connect("localhost".try_into().unwrap(), ends.0);
-    futures::try_join!(client, TlsAcceptor::from(Arc::new(server)).accept(ends.1)).unwrap()
+    let client = TlsConnector::from(client).connect("localhost".try_into().unwrap(), ends.0);
+    futures::try_join!(client, TlsAcceptor::from(server).accept(ends.1)).unwrap()
 }
 
 #[sdev::test]
