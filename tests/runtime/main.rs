@@ -7,6 +7,7 @@ mod draining;
 mod growth;
 mod guards;
 mod inside;
+mod metrics;
 mod reports;
 mod runs;
 mod shutdown;
@@ -14,7 +15,7 @@ mod shutdown;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::time::Duration;
 
-use sdev::runtime::{Builder, Outcome, Shutdown, ShutdownGuard};
+use sdev::runtime::{Builder, Metrics, Outcome, Shutdown, ShutdownGuard};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -25,5 +26,5 @@ fn paused() -> Builder {
 #[test]
 fn the_types_have_their_auto_traits() {
     fn all<T: Send + Sync + Unpin + UnwindSafe + RefUnwindSafe>() {}
-    all::<(Builder, Outcome<u8>, Shutdown, ShutdownGuard)>();
+    all::<(Builder, Metrics, Outcome<u8>, Shutdown, ShutdownGuard)>();
 }

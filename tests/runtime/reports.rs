@@ -5,6 +5,7 @@ use std::io;
 use std::panic::panic_any;
 
 use log::{LevelFilter, Log, Metadata, Record};
+use sdev::event::Loop;
 use sdev::runtime::{self, Outcome, ShutdownGuard};
 use sdev::task::{self, Handle, spawn_blocking};
 use sdev::time::sleep;
@@ -40,6 +41,11 @@ fn expect(parts: &[&str]) {
 /// A program in which everything fails that has nobody to tell, and which runs on all the same.
 fn failing_program() {
     let outcome = paused().exit_deadline(SECOND / 100).run(async {
+        let (event_loop, fail) = (Loop::thread_default().unwrap(), io::Error::other);
+        let (source, line) = (event_loop.add_defer(move |_| Err(fail("no disk"))), this_line());
+        source.as_ref().unwrap().set_description(Some("saver"));
+        expect(&["no disk", "\"saver\"", &line]);
+
         let named = task::Builder::new().name("poller");
         let ((), line) = (drop(named.clone().spawn(async { panic!("in a task") })), this_line());
         expect(&["in a task", "\"poller\"", &line]);
@@ -67,7 +73,7 @@ fn failing_program() {
 #[track_caller]
 fn assert_told(stderr: &str, prefix: &str) {
     let expected: Vec<_> = stderr.lines().filter_map(|it| it.strip_prefix("expect\t")).collect();
-    assert_eq!(expected.len(), 7, "{stderr}");
+    assert_eq!(expected.len(), 8, "{stderr}");
     for parts in expected {
         let is_met = |line: &&str| parts.split('\t').all(|part| line.contains(part));
         let told = stderr.lines().filter(|line| line.starts_with(prefix)).filter(is_met);

@@ -18,6 +18,7 @@ use sdev::{Priority, runtime, spawn};
 use crate::support::{Trail, burn, poll_once};
 
 const BUDGET: usize = 128;
+const CHUNK: Duration = Duration::from_millis(1);
 /// Numbers of quick polls after which a scheduler may have stopped reading the clock.
 const WARM_UPS: [u32; 7] = [0, 1, 7, 15, 31, 40, 63];
 
@@ -27,10 +28,11 @@ async fn yield_times(times: u32) {
     }
 }
 
-/// How often a task yields until `is_done`.
-async fn yields_until(is_done: impl Fn() -> bool) -> u32 {
+/// How often a task yields until `is_done`, if it works for `chunk` before each yield.
+async fn yields_until(chunk: Duration, is_done: impl Fn() -> bool) -> u32 {
     let mut yields = 0;
     while !is_done() && yields < 1000 {
+        burn(chunk);
         yield_now().await;
         yields += 1;
     }
@@ -44,12 +46,15 @@ async fn a_yield_after_long_work_lets_a_due_timer_in_however_quick_the_polls_bef
         let sleeper = spawn(sleep_until(deadline));
         yield_times(1 + quick).await;
         std::thread::sleep(deadline - time::now() + Duration::from_millis(1));
-        assert!(yields_until(|| sleeper.is_finished()).await <= 2, "after {quick} quick polls");
+        assert!(
+            yields_until(Duration::ZERO, || sleeper.is_finished()).await <= 2,
+            "after {quick} quick polls"
+        );
     }
 }
 
 #[sdev::test]
-async fn a_yield_lets_a_ready_descriptor_in_and_an_urgent_one_first() {
+async fn a_yield_after_long_work_lets_a_ready_descriptor_in_and_an_urgent_one_first() {
     for (priority, most_yields) in [(Priority::NORMAL, 2), (Priority::IMPORTANT, 1)] {
         for quick in WARM_UPS {
             let (ours, mut peer) = UnixStream::pair().unwrap();
@@ -57,9 +62,21 @@ async fn a_yield_lets_a_ready_descriptor_in_and_an_urgent_one_first() {
             let reader = Builder::new().priority(priority).spawn(read);
             yield_times(1 + quick).await;
             peer.write_all(b"!").unwrap();
-            let yields = yields_until(|| reader.is_finished()).await;
+            let yields = yields_until(CHUNK, || reader.is_finished()).await;
             assert!(yields <= most_yields, "{yields} yields at {priority}, after {quick}");
         }
+    }
+}
+
+#[sdev::test]
+async fn so_do_a_few_yields_with_no_work_between_them() {
+    for _ in 0..20 {
+        let (ours, mut peer) = UnixStream::pair().unwrap();
+        let reader = spawn(async { Async::new(ours)?.read_exact(&mut [0]).await });
+        spawn(async {}).await.unwrap();
+        peer.write_all(b"!").unwrap();
+        assert!(yields_until(Duration::ZERO, || reader.is_finished()).await <= 2);
+        sleep(CHUNK).await;
     }
 }
 
@@ -69,7 +86,10 @@ async fn a_yield_lets_a_timer_in_that_is_due_on_the_paused_clock() {
         let sleeper = spawn(sleep(Duration::from_millis(10)));
         yield_times(1 + quick).await;
         paused::stall(Duration::from_secs(1));
-        assert!(yields_until(|| sleeper.is_finished()).await <= 2, "after {quick} quick polls");
+        assert!(
+            yields_until(Duration::ZERO, || sleeper.is_finished()).await <= 2,
+            "after {quick} quick polls"
+        );
     }
 }
 

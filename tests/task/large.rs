@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::task::{LocalSpawnExt, SpawnExt};
 use sdev::task::{Builder, Handle, JoinSet, Spawner, cooperative, yield_now};
-use sdev::time::{self, timeout, timeout_at};
+use sdev::time::{self, Clock, timeout, timeout_at};
 use sdev::{Priority, block_on, runtime, spawn};
 
 use crate::support::isolated;
@@ -77,6 +77,22 @@ awaited! {
     through_timeout_at: timeout_at(time::now() + HOUR, large());
     through_timeout_into_spawn: spawn(timeout(HOUR, large()));
     through_cooperative: cooperative(large());
+}
+
+/// The caller's own frame has a copy for each link of such a chain, up to five of the eight that fit.
+/// So these run as a spawned task does, with no copy in a frame that called `block_on`.
+#[test]
+fn through_the_methods_of_a_timeout() {
+    fn boxed<F: Future>(make: fn() -> F) -> std::pin::Pin<Box<F>> {
+        Box::pin(make())
+    }
+    fits(|| _ = block_on(boxed(|| async { timeout(HOUR, large()).accuracy(HOUR).await })));
+    fits(|| {
+        _ = block_on(boxed(|| async {
+            timeout(HOUR, large()).clock(Clock::Boottime).unwrap().await
+        }))
+    });
+    fits(|| block_on(boxed(|| async { timeout(HOUR, large()).into_inner().await })));
 }
 
 #[test]
