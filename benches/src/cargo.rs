@@ -39,7 +39,7 @@ pub fn build_contestants(contests: &[Contest]) -> Result<(), String> {
                     needs_c_library |= contestant.uses_c_library(workload);
                 }
                 Work::Http => programs.push(crate::http::server(contestant)),
-                Work::Hello => {}
+                Work::Build(_) => {}
             }
         }
     }

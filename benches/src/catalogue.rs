@@ -6,7 +6,7 @@ use crate::contestant::Contestant::{
     self, Bare, Calloop, Epoll, Libev, Libsystemd, Monoio, Sdev, Smol, Tokio,
 };
 use crate::target::Bound::{self, AtLeast, AtMost, Below};
-use crate::target::Reference::{self, BestPeer, Nothing, Peer};
+use crate::target::Reference::{self, BestPeer, BetterOf, Nothing, Peer};
 use crate::target::Target;
 
 const RUNTIMES: &[Contestant] = &[Sdev, Tokio, Smol, Monoio];
@@ -28,6 +28,8 @@ pub struct Contest {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Group {
     Targets,
+    Services,
+    Files,
     Scaling,
     Footprint,
 }
@@ -36,7 +38,8 @@ pub enum Group {
 pub enum Work {
     Job(Workload),
     Http,
-    Hello,
+    /// A clean build of the program of this name in `hello/`.
+    Build(&'static str),
 }
 
 /// A figure to show.
@@ -56,7 +59,15 @@ pub enum Unit {
 }
 
 pub fn all() -> Vec<Contest> {
-    let groups = [tasks(), vec![http()], callbacks(), scaling(), vec![hello()]];
+    let groups = [
+        tasks(),
+        vec![http()],
+        callbacks(),
+        services(),
+        files(),
+        scaling(),
+        vec![hello(), daemon()],
+    ];
     groups.into_iter().flatten().collect()
 }
 
@@ -112,7 +123,7 @@ fn callbacks() -> Vec<Contest> {
             .target(AtMost(1.0), Peer(Libsystemd)),
         contest(Workload::ReadyMany)
             .time("C API, 1,000 ready descriptors")
-            .target(AtMost(1.25), Peer(Libev)),
+            .target(AtMost(1.05), Peer(Libev)),
         contest(Workload::ReadyUrgent)
             .time("C API, 1,000 ready and an idle urgent source")
             .target(AtMost(0.1), Peer(Libsystemd))
@@ -122,8 +133,80 @@ fn callbacks() -> Vec<Contest> {
             .target(AtMost(1.0), Peer(Libsystemd)),
         contest(Workload::MoveTimer)
             .time("C API, moving one of 100,000 timers")
-            .target(AtMost(1.0 / 3.0), Peer(Libsystemd)),
+            .target(AtMost(1.0 / 3.0), Peer(Libsystemd))
+            .time("C API, moving that timer, beside libev")
+            .target(AtMost(1.25), Peer(Libev)),
     ]
+}
+
+fn services() -> Vec<Contest> {
+    const TOKIO_OR_SMOL: Reference = BetterOf(Tokio, Smol);
+    let contest = |workload| Contest::of(workload, &[Sdev, Tokio, Smol]);
+    let connections = sockets::most_connections().min(Workload::IdleConnections.usual_size());
+    let contests = [
+        contest(Workload::AtRest)
+            .most_rounds(1)
+            .show("resident", Unit::Bytes, "Memory 2 s after a million tasks have ended")
+            .target(AtMost(1.0), TOKIO_OR_SMOL),
+        contest(Workload::Blocking)
+            .time("Empty blocking job, from 100 tasks")
+            .target(AtMost(0.8), TOKIO_OR_SMOL),
+        contest(Workload::BlockingOne)
+            .time("Empty blocking job, from one task")
+            .target(AtMost(1.0), TOKIO_OR_SMOL),
+        contest(Workload::FullSleeps)
+            .most_rounds(3)
+            .show("cpu", Unit::Nanoseconds, "CPU time of a whole sleep, among 100,000")
+            .target(AtMost(0.7), TOKIO_OR_SMOL),
+        contest(Workload::CrossThread)
+            .time("Request to a loop on another thread, 1,000 tasks")
+            .target(AtMost(0.7), TOKIO_OR_SMOL),
+        Contest::new("spawn-many", Work::Job(Workload::Spawn), 100_000, RUNTIMES)
+            .time("Spawn, run and join, 100,000 at a time")
+            .target(AtMost(0.6), TOKIO_OR_SMOL)
+            .time("Spawn, run and join 100,000, beside monoio")
+            .target(AtMost(1.0), Peer(Monoio)),
+        Contest { sizes: vec![connections], ..contest(Workload::IdleConnections) }
+            .most_rounds(3)
+            .show("each", Unit::Bytes, "Memory of an idle connection with its task")
+            .target(AtMost(0.9), TOKIO_OR_SMOL),
+        contest(Workload::Connect)
+            .time("Connection for one request, 20 at a time")
+            .target(Below(1.0), TOKIO_OR_SMOL),
+        contest(Workload::Udp).time("64-byte UDP round trip").target(Below(1.0), TOKIO_OR_SMOL),
+        contest(Workload::Channel)
+            .time("Request and answer over channels, two tasks")
+            .target(AtMost(0.7), TOKIO_OR_SMOL),
+        contest(Workload::WaitOnce)
+            .time("One wait under a timeout, 10,000 tasks")
+            .target(AtMost(0.7), TOKIO_OR_SMOL),
+        Contest::of(Workload::Served, RUNTIMES)
+            .show(
+                "cpu",
+                Unit::Nanoseconds,
+                "Server's CPU time per request, clients on another core",
+            )
+            .target(AtMost(1.0), Peer(Monoio)),
+    ];
+    contests.map(|contest| contest.group(Group::Services)).into()
+}
+
+fn files() -> Vec<Contest> {
+    let contest = |workload, title, bound| {
+        Contest::of(workload, &[Sdev, Tokio, Bare]).time(title).target(AtMost(bound), Peer(Tokio))
+    };
+    let contests = [
+        contest(Workload::FileRead, "Read a cached 4 KiB file", 1.0 / 3.0),
+        contest(Workload::FileReadUncached, "Read a 4 KiB file from the disk", 1.0),
+        contest(Workload::FileAppend, "Append 100 bytes", 1.0),
+        contest(Workload::FileAppendFlush, "Append 100 bytes and flush", 1.0),
+        contest(Workload::FileCopy, "Copy 1 GiB", 1.0).most_rounds(5),
+        contest(Workload::FileWalk, "List and stat a file, among 20,000", 1.0)
+            .most_rounds(3)
+            .time("List and stat a file, beside std")
+            .target(AtMost(4.0), Peer(Bare)),
+    ];
+    contests.map(|contest| contest.group(Group::Files)).into()
 }
 
 fn scaling() -> Vec<Contest> {
@@ -150,12 +233,22 @@ fn scaling() -> Vec<Contest> {
 }
 
 fn hello() -> Contest {
-    Contest::new("hello", Work::Hello, 1, &[Sdev, Tokio])
+    Contest::new("hello", Work::Build("hello"), 1, &[Sdev, Tokio])
         .group(Group::Footprint)
         .most_rounds(3)
         .show("build", Unit::Nanoseconds, "Hello-world, clean release build")
         .show("size", Unit::Bytes, "Hello-world, stripped size")
         .show("crates", Unit::Number, "Hello-world, crates depended on")
+}
+
+fn daemon() -> Contest {
+    Contest::new("daemon", Work::Build("daemon"), 1, &[Sdev, Tokio])
+        .group(Group::Footprint)
+        .most_rounds(3)
+        .show("size", Unit::Bytes, "Small daemon, stripped size")
+        .target(AtMost(1.1), Peer(Tokio))
+        .show("cpu", Unit::Nanoseconds, "Small daemon, CPU time of a clean release build")
+        .target(AtMost(1.5), Peer(Tokio))
 }
 
 impl Contest {
@@ -214,6 +307,8 @@ impl Group {
     pub fn name(self) -> &'static str {
         match self {
             Self::Targets => "targets",
+            Self::Services => "services",
+            Self::Files => "files",
             Self::Scaling => "scaling",
             Self::Footprint => "footprint",
         }

@@ -1,9 +1,10 @@
-//! Runs the same workloads on sdev and on its peers, and prints the comparison as Markdown.
+//! Runs the same workloads on sdev and on its peers, prints the comparison as Markdown, and draws it.
 //!
 //! `docs/performance.md` describes the method.
 
 mod cargo;
 mod catalogue;
+mod chart;
 mod contestant;
 mod hello;
 mod http;
@@ -31,6 +32,14 @@ fn main() -> ExitCode {
     let results: Vec<_> =
         options.contests.iter().map(|contest| rounds::run(contest, &options)).collect();
     print!("{}", markdown::report(&results));
+    let bars = chart::bars(&results);
+    if !bars.is_empty() {
+        if let Err(error) = std::fs::write(&options.chart, chart::draw(&bars)) {
+            eprintln!("cannot write the chart to {}: {error}", options.chart.display());
+            return ExitCode::FAILURE;
+        }
+        eprintln!("The chart is in {}.", options.chart.display());
+    }
     // A missed target is a finding. Only a contestant that broke is a failure.
     if results.iter().flatten().any(rounds::Heat::has_failure) {
         ExitCode::FAILURE

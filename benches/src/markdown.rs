@@ -127,7 +127,7 @@ fn quantity(mut value: f64, unit: Unit) -> String {
     format!("{} {}", digits(value, 3), names[scale])
 }
 
-fn ratio(value: f64) -> String {
+pub fn ratio(value: f64) -> String {
     digits(value, if value < 1.0 { 2 } else { 3 })
 }
 

@@ -1,5 +1,7 @@
 //! The command line.
 
+use std::path::PathBuf;
+
 use crate::catalogue::{self, Contest, Group};
 use crate::contestant::Contestant;
 
@@ -10,6 +12,7 @@ pub struct Options {
     pub rounds: usize,
     /// How long a timed workload is measured, if not for its usual time.
     pub millis: Option<usize>,
+    pub chart: PathBuf,
 }
 
 impl Options {
@@ -18,10 +21,12 @@ impl Options {
         let mut only = None;
         let mut rounds = DEFAULT_ROUNDS;
         let mut millis = None;
+        let mut chart = crate::cargo::target_dir().join("ratios.svg");
         while let Some(argument) = args.next() {
             match argument.as_str() {
                 "--rounds" => rounds = number(&argument, args.next())?,
                 "--millis" => millis = Some(number(&argument, args.next())?),
+                "--chart" => chart = args.next().ok_or("--chart needs a path")?.into(),
                 "--only" => only = Some(contestants(&args.next().unwrap_or_default())?),
                 "--help" | "-h" => return Err("Compares sdev with its peers.".into()),
                 _ => names.push(argument),
@@ -46,7 +51,7 @@ impl Options {
                 return Err("none of those contestants does those workloads".into());
             }
         }
-        Ok(Self { contests, rounds, millis })
+        Ok(Self { contests, rounds, millis, chart })
     }
 }
 
@@ -66,10 +71,11 @@ fn contestants(list: &str) -> Result<Vec<Contestant>, String> {
 pub fn usage() -> String {
     let contests = catalogue::all();
     let mut text = String::from(
-        "arguments: [all | GROUP | WORKLOAD]... [--rounds N] [--millis N] [--only CONTESTANT,...]\n\
+        "arguments: [all | GROUP | WORKLOAD]... [--rounds N] [--millis N] [--only CONTESTANT,...] \
+         [--chart FILE.svg]\n\
          groups, of which the first is the default, and their workloads:\n",
     );
-    for group in [Group::Targets, Group::Scaling, Group::Footprint] {
+    for group in [Group::Targets, Group::Services, Group::Files, Group::Scaling, Group::Footprint] {
         let members = contests.iter().filter(|contest| contest.group == group);
         let names: Vec<_> = members.map(|contest| contest.name).collect();
         text += &format!("  {}: {}\n", group.name(), names.join(" "));

@@ -83,7 +83,7 @@ impl Entry {
         let result = match work {
             Work::Job(workload) => self.contestant.measure(workload, size, millis),
             Work::Http => http::measure(self.contestant, size, millis),
-            Work::Hello => hello::measure(self.contestant),
+            Work::Build(program) => hello::measure(program, self.contestant),
         };
         match result {
             Ok(figures) => rounds.push(figures),

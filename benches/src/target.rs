@@ -25,6 +25,8 @@ pub enum Bound {
 pub enum Reference {
     /// The peer with the lowest median.
     BestPeer,
+    /// The one of these two with the lower median.
+    BetterOf(Contestant, Contestant),
     Peer(Contestant),
     /// The bound is on the figure itself.
     Nothing,
@@ -40,16 +42,18 @@ impl Target {
     /// Gives nothing if sdev or the reference has no figures.
     pub fn judge(self, heat: &Heat, key: &str) -> Option<Verdict> {
         let ours = heat.series(Contestant::Sdev, key)?;
+        let best = |peers: Vec<Contestant>| {
+            let series = peers.into_iter().filter_map(|peer| Some((peer, heat.series(peer, key)?)));
+            series.min_by(|a, b| median(&a.1).total_cmp(&median(&b.1)))
+        };
         let (peer, theirs) = match self.of {
             Reference::Nothing => {
                 let met = self.bound.admits(median(&ours));
                 return Some(Verdict { ratios: None, met });
             }
             Reference::Peer(peer) => (peer, heat.series(peer, key)?),
-            Reference::BestPeer => heat
-                .peers()
-                .filter_map(|peer| Some((peer, heat.series(peer, key)?)))
-                .min_by(|a, b| median(&a.1).total_cmp(&median(&b.1)))?,
+            Reference::BestPeer => best(heat.peers().collect())?,
+            Reference::BetterOf(one, other) => best(vec![one, other])?,
         };
         // Two counts of zero are level.
         let ratio = |(ours, theirs): (f64, f64)| if ours == theirs { 1.0 } else { ours / theirs };
@@ -79,6 +83,9 @@ impl fmt::Display for Target {
         write!(out, "{sign} {}", (bound * 1e3).round() / 1e3)?;
         match self.of {
             Reference::BestPeer => write!(out, " × best peer"),
+            Reference::BetterOf(one, other) => {
+                write!(out, " × better of {} and {}", one.name(), other.name())
+            }
             Reference::Peer(peer) => write!(out, " × {}", peer.name()),
             Reference::Nothing => Ok(()),
         }
@@ -88,7 +95,7 @@ impl fmt::Display for Target {
 #[cfg(test)]
 mod tests {
     use super::Bound::{AtLeast, AtMost, Below};
-    use super::Reference::{BestPeer, Nothing, Peer};
+    use super::Reference::{BestPeer, BetterOf, Nothing, Peer};
     use super::*;
     use crate::catalogue;
     use crate::contestant::Absence;
@@ -115,6 +122,12 @@ mod tests {
     fn ratios_pair_each_round_with_the_peer_that_has_the_best_median() {
         let verdict = judge(AtMost(1.0), BestPeer).unwrap();
         assert_eq!(verdict.ratios, Some((Smol, vec![0.5, 1.0, 2.0])));
+    }
+
+    #[test]
+    fn the_better_of_two_leaves_the_other_peers_out() {
+        let verdict = judge(AtMost(1.0), BetterOf(Tokio, Monoio)).unwrap();
+        assert_eq!(verdict.ratios, Some((Tokio, vec![2.0, 0.25, 0.5])));
     }
 
     #[test]

@@ -1,19 +1,26 @@
 //! sdev, with its default settings.
 
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use futures::{AsyncReadExt, AsyncWriteExt};
-use sdev::net::TcpStream;
+use sdev::net::{TcpListener, TcpStream, UdpSocket};
 use sdev::signal::{Signal, Signals};
-use sdev::{Priority, task};
-use workloads::Job;
-use workloads::tasks::{self, Buffer, Runtime};
+use sdev::{Priority, fs, task};
+use workloads::tasks::{self, Buffer, FullRuntime, Runtime};
+use workloads::{Job, files};
 
 fn main() {
-    sdev::block_on(tasks::run::<Sdev>(Job::from_args()));
+    let job = Job::from_args();
+    if job.workload.is_on_files() {
+        // As under `#[sdev::main]`, where the shutdown waits for writes.
+        sdev::runtime::Builder::new().run(files::run::<Sdev>(job)).expect("run the loop");
+    } else {
+        tasks::run_full::<Sdev>(job);
+    }
 }
 
 struct Sdev;
@@ -79,3 +86,42 @@ impl Runtime for Sdev {
         async move { child.wait().await.expect("wait for a child") }
     }
 }
+
+impl FullRuntime for Sdev {
+    type Listener = TcpListener;
+    type Datagrams = UdpSocket;
+
+    fn block_on(future: impl Future<Output = ()>) {
+        sdev::block_on(future);
+    }
+
+    async fn unblock(job: fn()) {
+        task::spawn_blocking(job).await.expect("run a job");
+    }
+
+    fn adopt_listener(listener: std::net::TcpListener) -> Self::Listener {
+        TcpListener::from_std(listener).expect("register a socket")
+    }
+
+    async fn accept(listener: &Self::Listener) -> Self::Stream {
+        listener.accept().await.expect("accept").0
+    }
+
+    async fn connect(address: SocketAddr) -> Self::Stream {
+        TcpStream::connect(address).await.expect("connect")
+    }
+
+    fn adopt_datagrams(socket: std::net::UdpSocket) -> Self::Datagrams {
+        UdpSocket::from_std(socket).expect("register a socket")
+    }
+
+    async fn send(socket: &Self::Datagrams, bytes: &[u8]) -> usize {
+        socket.send(bytes).await.expect("send")
+    }
+
+    async fn recv(socket: &Self::Datagrams, buffer: &mut [u8]) -> usize {
+        socket.recv(buffer).await.expect("receive")
+    }
+}
+
+workloads::files_by_module!(Sdev, fs);

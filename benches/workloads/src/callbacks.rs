@@ -8,7 +8,7 @@ use rustix::event::{EventfdFlags, eventfd};
 
 use crate::{Job, Meter, SEED, Workload, distant, report};
 
-/// The least number of operations between two looks at the clock.
+/// The least number of operations between two readings of the clock.
 const BATCH: usize = 250;
 
 /// How often the urgent descriptor is made ready, once the timing is done.

@@ -21,10 +21,27 @@ pub enum Workload {
     ReadyMany,
     ReadyUrgent,
     MoveTimer,
+    AtRest,
+    Blocking,
+    BlockingOne,
+    FullSleeps,
+    CrossThread,
+    IdleConnections,
+    Connect,
+    Udp,
+    Channel,
+    WaitOnce,
+    Served,
+    FileRead,
+    FileReadUncached,
+    FileAppend,
+    FileAppendFlush,
+    FileCopy,
+    FileWalk,
 }
 
 /// Each workload with its name and its usual size.
-const WORKLOADS: [(Workload, &str, usize); 15] = [
+const WORKLOADS: [(Workload, &str, usize); 32] = [
     (Workload::Spawn, "spawn", 1_000),
     (Workload::Wake, "wake", 50),
     (Workload::Timeout, "timeout", 100_000),
@@ -40,6 +57,23 @@ const WORKLOADS: [(Workload, &str, usize); 15] = [
     (Workload::ReadyMany, "ready-many", 1_000),
     (Workload::ReadyUrgent, "ready-urgent", 1_000),
     (Workload::MoveTimer, "move-timer", 100_000),
+    (Workload::AtRest, "at-rest", 1_000_000),
+    (Workload::Blocking, "blocking", 100),
+    (Workload::BlockingOne, "blocking-one", 1),
+    (Workload::FullSleeps, "full-sleeps", 100_000),
+    (Workload::CrossThread, "cross-thread", 1_000),
+    (Workload::IdleConnections, "idle-connections", 5_000),
+    (Workload::Connect, "connect", 20),
+    (Workload::Udp, "udp", 1),
+    (Workload::Channel, "channel", 1),
+    (Workload::WaitOnce, "wait-once", 10_000),
+    (Workload::Served, "served", 100),
+    (Workload::FileRead, "file-read", 4_096),
+    (Workload::FileReadUncached, "file-read-uncached", 200),
+    (Workload::FileAppend, "file-append", 100),
+    (Workload::FileAppendFlush, "file-append-flush", 100),
+    (Workload::FileCopy, "file-copy", 1_024),
+    (Workload::FileWalk, "file-walk", 20_000),
 ];
 
 impl Workload {
@@ -48,9 +82,14 @@ impl Workload {
         self.entry().1
     }
 
-    /// How many tasks, timers, connections or descriptors it has unless told otherwise.
+    /// How many tasks, timers, connections, descriptors, files or bytes it has unless told otherwise.
     pub fn usual_size(self) -> usize {
         self.entry().2
+    }
+
+    /// Whether it is one of [`files`](crate::files).
+    pub fn is_on_files(self) -> bool {
+        self.name().starts_with("file-")
     }
 
     fn entry(self) -> (Self, &'static str, usize) {

@@ -1,10 +1,11 @@
 //! The work that every contestant does, written once.
 //!
 //! A contestant is a program that takes one [`Job`] from its arguments, does it, prints its
-//! figures and exits. Runtimes implement [`tasks::Runtime`], and callback loops implement
-//! [`callbacks::EventLoop`].
+//! figures and exits. Runtimes implement [`tasks::Runtime`], callback loops implement
+//! [`callbacks::EventLoop`], and file APIs implement [`files::Files`].
 
 pub mod callbacks;
+pub mod files;
 mod job;
 mod meter;
 pub mod report;
@@ -14,6 +15,7 @@ mod usage;
 
 pub use job::{Job, Limit, Workload};
 pub use meter::{Meter, median};
+pub use usage::cpu_time_of_children;
 
 use std::time::Duration;
 

@@ -13,21 +13,32 @@ pub struct Meter {
     batch: usize,
     warming_up: bool,
     operations: usize,
-    next_look: usize,
+    next_check: usize,
     started: Instant,
+    cpu_clock: fn() -> Duration,
     cpu_at_start: Duration,
 }
 
 impl Meter {
     /// Starts the clock. The measured time is a whole number of batches.
     pub fn start(limit: Limit, batch: usize) -> Self {
+        Self::start_on(usage::cpu_time, limit, batch)
+    }
+
+    /// As `start`, with the CPU time of the calling thread in place of the process's.
+    pub fn start_for_thread(limit: Limit, batch: usize) -> Self {
+        Self::start_on(usage::thread_cpu_time, limit, batch)
+    }
+
+    fn start_on(cpu_clock: fn() -> Duration, limit: Limit, batch: usize) -> Self {
         Self {
             limit,
             batch,
             warming_up: matches!(limit, Limit::Time(_)),
             operations: 0,
-            next_look: batch,
-            cpu_at_start: usage::cpu_time(),
+            next_check: batch,
+            cpu_clock,
+            cpu_at_start: cpu_clock(),
             started: Instant::now(),
         }
     }
@@ -36,16 +47,16 @@ impl Meter {
     #[inline]
     pub fn count(&mut self, operations: usize) -> bool {
         self.operations += operations;
-        self.operations < self.next_look || self.wants_another_batch()
+        self.operations < self.next_check || self.wants_another_batch()
     }
 
     fn wants_another_batch(&mut self) -> bool {
-        self.next_look = self.operations + self.batch;
+        self.next_check = self.operations + self.batch;
         match self.limit {
             Limit::Operations(limit) => self.operations < limit,
             Limit::Time(limit) if self.warming_up => {
                 if self.started.elapsed() >= limit / WARM_UP_DIVISOR {
-                    *self = Self::start(self.limit, self.batch);
+                    *self = Self::start_on(self.cpu_clock, self.limit, self.batch);
                     self.warming_up = false;
                 }
                 true
@@ -54,10 +65,10 @@ impl Meter {
         }
     }
 
-    /// Prints the elapsed time and the process's CPU time per operation, in nanoseconds.
+    /// Prints the elapsed time and the CPU time per operation, in nanoseconds.
     pub fn report(&self) {
         let elapsed = self.started.elapsed();
-        let cpu = usage::cpu_time() - self.cpu_at_start;
+        let cpu = (self.cpu_clock)() - self.cpu_at_start;
         let operations = self.operations as f64;
         report::figure("time", elapsed.as_nanos() as f64 / operations);
         report::figure("cpu", cpu.as_nanos() as f64 / operations);

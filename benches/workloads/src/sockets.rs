@@ -15,11 +15,11 @@ pub const MESSAGE: usize = 64;
 pub const BUFFER: usize = 256;
 
 /// Descriptors left for the standard streams, the listener and the runtime.
-const SPARE_DESCRIPTORS: usize = 20;
+const RESERVED_DESCRIPTORS: usize = 20;
 
 /// How many connections fit in one process.
 pub fn most_connections() -> usize {
-    usage::descriptor_limit().saturating_sub(SPARE_DESCRIPTORS) / 2
+    usage::descriptor_limit().saturating_sub(RESERVED_DESCRIPTORS) / 2
 }
 
 /// Both ends of `count` loopback connections, in blocking mode.

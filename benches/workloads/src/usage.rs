@@ -12,14 +12,30 @@ pub fn cpu_time() -> Duration {
     time.try_into().expect("CPU time is not negative")
 }
 
+/// User and system time of the calling thread alone.
+pub fn thread_cpu_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().expect("CPU time is not negative")
+}
+
+/// User and system time of the descendants that have been waited for.
+pub fn cpu_time_of_children() -> Duration {
+    let usage = usage_of(libc::RUSAGE_CHILDREN);
+    let micros = |time: libc::timeval| time.tv_sec as u64 * 1_000_000 + time.tv_usec as u64;
+    Duration::from_micros(micros(usage.ru_utime) + micros(usage.ru_stime))
+}
+
 /// How often a thread has gone to sleep.
 pub fn voluntary_switches() -> u64 {
+    usage_of(libc::RUSAGE_SELF).ru_nvcsw as u64
+}
+
+fn usage_of(who: libc::c_int) -> libc::rusage {
     // SAFETY: `rusage` holds only integers.
     let mut usage: libc::rusage = unsafe { mem::zeroed() };
     // SAFETY: the pointer is to a live `rusage`.
-    let result = unsafe { libc::getrusage(libc::RUSAGE_SELF, &mut usage) };
+    let result = unsafe { libc::getrusage(who, &mut usage) };
     assert_eq!(result, 0, "getrusage failed");
-    usage.ru_nvcsw as u64
+    usage
 }
 
 pub fn resident_bytes() -> f64 {

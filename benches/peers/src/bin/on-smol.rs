@@ -1,6 +1,6 @@
 //! smol's `LocalExecutor`, driven by async-io's `block_on`.
 
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use async_signal::{Signal, Signals};
 use smol::prelude::*;
 use smol::{Async, LocalExecutor, Timer};
 use workloads::Job;
-use workloads::tasks::{self, Buffer, Runtime};
+use workloads::tasks::{self, Buffer, FullRuntime, Runtime};
 
 thread_local! {
     // Leaked, because `exit` runs this thread's destructors, and does so inside a task.
@@ -16,8 +16,7 @@ thread_local! {
 }
 
 fn main() {
-    let job = Job::from_args();
-    EXECUTOR.with(|executor| smol::block_on(executor.run(tasks::run::<Smol>(job))));
+    tasks::run_full::<Smol>(Job::from_args());
 }
 
 struct Smol;
@@ -75,5 +74,42 @@ impl Runtime for Smol {
         let mut child =
             smol::process::Command::new(program).stdin(stdin).spawn().expect("start a child");
         async move { child.status().await.expect("wait for a child") }
+    }
+}
+
+impl FullRuntime for Smol {
+    type Listener = Async<std::net::TcpListener>;
+    type Datagrams = Async<std::net::UdpSocket>;
+
+    fn block_on(future: impl Future<Output = ()>) {
+        EXECUTOR.with(|executor| smol::block_on(executor.run(future)));
+    }
+
+    async fn unblock(job: fn()) {
+        smol::unblock(job).await;
+    }
+
+    fn adopt_listener(listener: std::net::TcpListener) -> Self::Listener {
+        Async::new(listener).expect("register a socket")
+    }
+
+    async fn accept(listener: &Self::Listener) -> Self::Stream {
+        listener.accept().await.expect("accept").0
+    }
+
+    async fn connect(address: SocketAddr) -> Self::Stream {
+        Async::<TcpStream>::connect(address).await.expect("connect")
+    }
+
+    fn adopt_datagrams(socket: std::net::UdpSocket) -> Self::Datagrams {
+        Async::new(socket).expect("register a socket")
+    }
+
+    async fn send(socket: &Self::Datagrams, bytes: &[u8]) -> usize {
+        socket.send(bytes).await.expect("send")
+    }
+
+    async fn recv(socket: &Self::Datagrams, buffer: &mut [u8]) -> usize {
+        socket.recv(buffer).await.expect("receive")
     }
 }

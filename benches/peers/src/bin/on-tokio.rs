@@ -1,21 +1,26 @@
 //! tokio's local runtime, which is faster for tasks that are not `Send` than a `LocalSet`.
 
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
+use tokio::fs;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::signal::unix::{SignalKind, signal};
-use workloads::Job;
-use workloads::tasks::{self, Buffer, Runtime};
+use workloads::tasks::{self, Buffer, FullRuntime, Runtime};
+use workloads::{Job, files};
 
 fn main() {
     let job = Job::from_args();
-    let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
-    runtime.expect("build the runtime").block_on(tasks::run::<Tokio>(job));
+    if job.workload.is_on_files() {
+        Tokio::block_on(async { Tokio::spawn(files::run::<Tokio>(job)).await });
+    } else {
+        tasks::run_full::<Tokio>(job);
+    }
 }
 
 struct Tokio;
@@ -72,3 +77,46 @@ impl Runtime for Tokio {
         async move { child.wait().await.expect("wait for a child") }
     }
 }
+
+impl FullRuntime for Tokio {
+    type Listener = TcpListener;
+    type Datagrams = UdpSocket;
+
+    fn block_on(future: impl Future<Output = ()>) {
+        let runtime =
+            Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
+        runtime.expect("build the runtime").block_on(future);
+    }
+
+    async fn unblock(job: fn()) {
+        tokio::task::spawn_blocking(job).await.expect("run a job");
+    }
+
+    fn adopt_listener(listener: std::net::TcpListener) -> Self::Listener {
+        listener.set_nonblocking(true).expect("set O_NONBLOCK");
+        TcpListener::from_std(listener).expect("register a socket")
+    }
+
+    async fn accept(listener: &Self::Listener) -> Self::Stream {
+        listener.accept().await.expect("accept").0
+    }
+
+    async fn connect(address: SocketAddr) -> Self::Stream {
+        TcpStream::connect(address).await.expect("connect")
+    }
+
+    fn adopt_datagrams(socket: std::net::UdpSocket) -> Self::Datagrams {
+        socket.set_nonblocking(true).expect("set O_NONBLOCK");
+        UdpSocket::from_std(socket).expect("register a socket")
+    }
+
+    async fn send(socket: &Self::Datagrams, bytes: &[u8]) -> usize {
+        socket.send(bytes).await.expect("send")
+    }
+
+    async fn recv(socket: &Self::Datagrams, buffer: &mut [u8]) -> usize {
+        socket.recv(buffer).await.expect("receive")
+    }
+}
+
+workloads::files_by_module!(Tokio, fs);

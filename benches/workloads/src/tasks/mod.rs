@@ -3,14 +3,15 @@
 mod io;
 mod memory;
 mod scheduling;
+mod services;
 mod sync;
 mod time;
 
-use std::future::poll_fn;
 use std::net::TcpStream;
 use std::process::{ExitStatus, Stdio};
-use std::task::Poll;
 use std::time::Duration;
+
+pub use services::{FullRuntime, run_full};
 
 use crate::{Job, Workload, report};
 
@@ -30,14 +31,7 @@ pub trait Runtime: 'static {
     }
 
     fn yield_now() -> impl Future<Output = ()> {
-        let mut yielded = false;
-        poll_fn(move |context| {
-            if std::mem::replace(&mut yielded, true) {
-                return Poll::Ready(());
-            }
-            context.waker().wake_by_ref();
-            Poll::Pending
-        })
+        sync::wait_once()
     }
 
     /// Sleeps with the default settings.
@@ -91,7 +85,12 @@ pub async fn run<R: Runtime>(job: Job) {
             Workload::Tcp => io::tcp::<R>(job).await,
             Workload::Signal => io::signal::<R>(job).await,
             Workload::Child => io::child::<R>(job).await,
-            _ => report::cannot_run("this workload needs callbacks"),
+            Workload::AtRest => memory::at_rest::<R>(job).await,
+            Workload::IdleConnections => memory::idle_connections::<R>(job).await,
+            Workload::FullSleeps => time::full_sleeps::<R>(job).await,
+            Workload::WaitOnce => time::waits_under_timeouts::<R>(job).await,
+            Workload::Served => io::served::<R>(job).await,
+            _ => report::cannot_run("this contestant lacks what the workload needs"),
         }
         report::finish()
     })

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use super::Runtime;
-use super::sync::{Bell, share};
+use super::sync::{Notify, share};
 use crate::{Job, Meter};
 
 pub async fn spawn<R: Runtime>(job: Job) {
@@ -25,16 +25,16 @@ pub async fn wake<R: Runtime>(job: Job) {
     let batch = (job.size * WAKES_PER_EXCHANGE).max(10_000);
     let meter = share(RefCell::new(Meter::start(job.limit, batch)));
     for _ in 0..job.size {
-        let (ping, pong) = share((Bell::default(), Bell::default()));
+        let (ping, pong) = share((Notify::default(), Notify::default()));
         R::detach(async move {
             loop {
                 ping.wait().await;
-                pong.ring();
+                pong.notify();
             }
         });
         R::detach(async move {
             while meter.borrow_mut().count(WAKES_PER_EXCHANGE) {
-                ping.ring();
+                ping.notify();
                 pong.wait().await;
             }
             meter.borrow().finish()

@@ -6,15 +6,15 @@ use std::task::{Poll, Waker};
 
 /// Tells one task to go on.
 #[derive(Default)]
-pub struct Bell {
-    rung: Cell<bool>,
+pub struct Notify {
+    notified: Cell<bool>,
     waiter: Cell<Option<Waker>>,
 }
 
-impl Bell {
+impl Notify {
     #[inline]
-    pub fn ring(&self) {
-        self.rung.set(true);
+    pub fn notify(&self) {
+        self.notified.set(true);
         if let Some(waiter) = self.waiter.take() {
             waiter.wake();
         }
@@ -23,7 +23,7 @@ impl Bell {
     #[inline]
     pub fn wait(&self) -> impl Future<Output = ()> {
         poll_fn(|context| {
-            if self.rung.replace(false) {
+            if self.notified.replace(false) {
                 return Poll::Ready(());
             }
             self.waiter.set(Some(context.waker().clone()));
@@ -36,14 +36,14 @@ impl Bell {
 #[derive(Default)]
 pub struct Countdown {
     left: Cell<usize>,
-    done: Bell,
+    done: Notify,
 }
 
 impl Countdown {
     pub fn arrive(&self) {
         self.left.set(self.left.get() - 1);
         if self.left.get() == 0 {
-            self.done.ring();
+            self.done.notify();
         }
     }
 
@@ -91,4 +91,16 @@ impl Gate {
 /// Gives a value to all tasks for the rest of the process, with no count of references to pay for.
 pub fn share<T>(value: T) -> &'static T {
     Box::leak(Box::new(value))
+}
+
+/// Is pending once, and wakes its own task.
+pub fn wait_once() -> impl Future<Output = ()> {
+    let mut has_waited = false;
+    poll_fn(move |context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
 }

@@ -1,13 +1,13 @@
 //! What timers cost, how late they are, and how often they wake the process.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::future::{pending, poll_fn};
 use std::pin::pin;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use super::Runtime;
-use super::sync::{Countdown, share};
+use super::sync::{Countdown, share, wait_once};
 use crate::usage::voluntary_switches;
 use crate::{Job, Limit, Meter, SEED, distant, median, report};
 
@@ -112,6 +112,40 @@ pub async fn naps<R: Runtime>(job: Job) {
                     // Further digits are only the jitter of the window's two ends.
                     report::figure("rate", (rate * 10.0).round() / 10.0);
                     report::finish()
+                }
+            }
+        });
+    }
+    pending().await
+}
+
+pub async fn full_sleeps<R: Runtime>(job: Job) {
+    let mut seeds = fastrand::Rng::with_seed(SEED);
+    // A whole batch is the warm-up, so that starting the tasks is not measured.
+    let meter = share(RefCell::new(Meter::start(job.limit, 4 * job.size)));
+    for _ in 0..job.size {
+        let mut random = seeds.fork();
+        R::detach(async move {
+            loop {
+                R::sleep(Duration::from_micros(random.u64(50_000..250_000))).await;
+                if !meter.borrow_mut().count(1) {
+                    meter.borrow().finish()
+                }
+            }
+        });
+    }
+    pending().await
+}
+
+/// Each timeout is armed, since its operation has to wait, and none fires.
+pub async fn waits_under_timeouts<R: Runtime>(job: Job) {
+    let meter = share(RefCell::new(Meter::start(job.limit, job.size)));
+    for _ in 0..job.size {
+        R::detach(async move {
+            loop {
+                R::timeout(Duration::from_secs(30), wait_once()).await;
+                if !meter.borrow_mut().count(1) {
+                    meter.borrow().finish()
                 }
             }
         });
