@@ -26,13 +26,16 @@
 //! | Tasks, priorities and blocking work | [`task`] |
 //! | Sleeps, timeouts, intervals and the test clock | [`time`] |
 //! | Sockets, other descriptors and the standard streams | [`net`], [`io`] |
+//! | Files and folders | [`fs`] |
 //! | Signals, children, file changes and pressure | [`signal`], [`process`], [`watch`], [`pressure`] |
-//! | Shutdown, and the service manager | [`runtime`], [`service`] |
+//! | Shutdown, hosting tokio, and the service manager | [`runtime`], [`service`] |
 //! | The loop itself, with callbacks | [`event`] |
 //!
-//! The feature `macros`, which is on by default, adds the two attributes. The features `hyper` and
-//! `netlink` add the modules of those names. sdev has no channels, locks or combinators: those of
-//! `futures` and `tokio::sync` work on it.
+//! The feature `macros`, which is on by default, adds the two attributes. The features `hyper`,
+//! `netlink` and `zbus` add the modules of those names. With the feature `tokio`,
+//! [`#[sdev::main(tokio)]`](runtime#hosting-tokio) runs crates that need tokio, and every stream has
+//! tokio's I/O traits. sdev has no channels, locks or combinators: those of `futures` and
+//! `tokio::sync` work on it.
 //!
 //! # Errors
 //!
@@ -40,7 +43,7 @@
 //! fails, the error names the step, keeps the [kind](std::io::Error::kind), and has the kernel's
 //! error as its source. A bounded queue that has overflowed gives
 //! [`QuotaExceeded`](std::io::ErrorKind::QuotaExceeded), and goes on working. Failures that have no
-//! caller to tell go to the `log` crate, so install a logger.
+//! caller to tell go to the `log` crate, or to standard error if no logger is installed.
 #![deny(unsafe_code)]
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
