@@ -35,6 +35,9 @@ pub struct Metrics {
 /// The numbers of this thread's default loop, or zeros if it has none, and those of the blocking
 /// pool. The cost does not depend on how many tasks there are.
 ///
+/// On another thread, such as one of tokio's workers, ask the loop through its
+/// [`Handle`](crate::task::Handle): `handle.spawn(async { metrics() }).await`.
+///
 /// ```
 /// # sdev::block_on(async {
 /// let before = sdev::runtime::metrics();

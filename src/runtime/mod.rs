@@ -28,11 +28,13 @@
 //! work in tokio's tasks. It all runs on one thread, where tokio's own default is one for each core.
 //!
 //! - Together, tokio's tasks take turns with sdev's at [`Priority::NORMAL`](crate::Priority::NORMAL).
-//!   More urgent tasks go first. Less urgent ones still get turns beside tokio's.
+//!   More urgent tasks go first, so one that is always ready also keeps tokio's sockets and timers
+//!   waiting. Less urgent ones still get turns beside tokio's.
 //! - They run until step 4 above, and are dropped just after sdev's. tokio's blocking jobs are waited
 //!   for until the deadline.
 //! - One that holds the thread stops the watchdog's pings, and counts for
-//!   [`stall_warning`](Builder::stall_warning). A panic in one goes to its handle and to the panic
+//!   [`stall_warning`](Builder::stall_warning). The loop gets a turn after at most 16 of tokio's
+//!   polls, so both count those together. A panic in one goes to its handle and to the panic
 //!   hook, as on tokio: [`exit_on_panic`](Builder::exit_on_panic) does not see it.
 //! - `start_paused` is refused.
 //!

@@ -66,6 +66,13 @@ pub(crate) fn can_yield(waker: &Waker) -> bool {
 /// Has the task polled again only after the kernel has been.
 #[cold]
 pub(crate) fn wait_for_kernel_poll(waker: &Waker) {
+    // tokio's yield wakes the task once tokio has polled the kernel, which the loop's next turn follows.
+    #[cfg(feature = "tokio")]
+    if context::with(|context| context.tokio_polled_at.get().is_some()) {
+        let _pending =
+            std::pin::pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(waker));
+        return;
+    }
     context::with(|context| context.slice.end_yield_streak());
     give_way(waker);
 }

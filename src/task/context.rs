@@ -41,6 +41,11 @@ pub(crate) struct Context {
     /// The program's default for timers in microseconds, or zero if it has set none.
     pub(crate) timer_accuracy: Cell<u64>,
 
+    /// While a hosted tokio shares this thread: when it last polled the kernel, in microseconds of
+    /// uptime.
+    #[cfg(feature = "tokio")]
+    pub(crate) tokio_polled_at: Cell<Option<u64>>,
+
     /// Set while this thread works for another's loop.
     pub(super) parent: RefCell<Option<Parent>>,
     pub(super) is_pool_thread: Cell<bool>,
@@ -63,6 +68,8 @@ thread_local! {
             budget: Cell::new(Budget::UNLIMITED),
             run: RefCell::new(RunState::Never),
             timer_accuracy: Cell::new(0),
+            #[cfg(feature = "tokio")]
+            tokio_polled_at: Cell::new(None),
             parent: RefCell::new(None),
             is_pool_thread: Cell::new(false),
             runs_begun: Cell::new(0),

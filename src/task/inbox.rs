@@ -114,6 +114,11 @@ pub(super) fn send_housekeeping(to: ExecutorId, message: Message) {
     post(to.tag(), Some(to), |received| received.housekeeping.push(message));
 }
 
+/// Whether the executor is still there, on whichever thread.
+pub(crate) fn is_open(id: ExecutorId) -> bool {
+    shard(id.tag()).is_ok_and(|entries| entries.get(&id.tag()).is_some_and(|entry| entry.id == id))
+}
+
 /// Runs `message` on every executor's thread, and on each that starts one before the next call.
 #[cold]
 pub(crate) fn broadcast(message: fn()) {

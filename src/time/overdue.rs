@@ -48,3 +48,17 @@ impl Role {
         (relied || was_armed || late >= JUST_MADE) && u128::from(unpolled) >= late.as_micros()
     }
 }
+
+/// Whether a hosted tokio has not polled the kernel since a deadline `late` ago. Its sockets, like
+/// ours, are "not ready" by what it last heard, but it does not tell when one says so.
+#[inline]
+pub(super) fn tokio_may_have_missed_io(was_armed: bool, late: impl FnOnce() -> Duration) -> bool {
+    #[cfg(feature = "tokio")]
+    if let Some(polled_at) = context::with(|context| context.tokio_polled_at.get()) {
+        let late = late();
+        let unpolled = u128::from(uptime() - polled_at);
+        return (was_armed || late >= JUST_MADE) && unpolled > late.as_micros();
+    }
+    _ = (was_armed, late);
+    false
+}

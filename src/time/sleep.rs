@@ -9,7 +9,7 @@ use futures_core::FusedFuture;
 
 use super::Clock;
 use super::instant::{from_instant, to_instant, translate};
-use super::overdue::Role;
+use super::overdue::{Role, tokio_may_have_missed_io};
 use crate::error::Doing;
 use crate::event::Loop;
 use crate::event::clock::{micros_up, nanos};
@@ -194,7 +194,7 @@ impl Sleep {
         let waiting = here.map(|here| here.event_loop.renew_alarm(self.clock, self.key, waker));
         if waiting == Some(false) || self.is_elapsed() {
             let has_just_fired = waiting == Some(false) && self.yields == 0;
-            if !has_just_fired && self.yield_for_io(waker, role) {
+            if self.yield_for_io(waker, role, has_just_fired) {
                 return Poll::Pending;
             }
             self.cancel(drop);
@@ -208,12 +208,15 @@ impl Sleep {
         Poll::Pending
     }
 
-    fn yield_for_io(&mut self, waker: &Waker, role: Role) -> bool {
+    fn yield_for_io(&mut self, waker: &Waker, role: Role, has_just_fired: bool) -> bool {
         let late = || Duration::from_nanos(nanos(self.clock.now()).saturating_sub(self.deadline));
+        let was_armed = self.executor.is_some();
         let must_yield = !self.done
             && self.yields < role.yields()
-            && budget::can_yield(waker)
-            && (self.yields > 0 || role.may_have_missed_io(self.executor.is_some(), late));
+            && (self.yields > 0
+                || !has_just_fired && role.may_have_missed_io(was_armed, late)
+                || tokio_may_have_missed_io(was_armed, late))
+            && budget::can_yield(waker);
         if must_yield {
             self.yields += 1;
             budget::wait_for_kernel_poll(waker);

@@ -31,6 +31,7 @@ use crate::error::Doing;
 use crate::event::clock::uptime;
 use crate::event::{Loop, Stop};
 use crate::fairness::{HOSTED_POLLS, HOSTED_TURN};
+use crate::task::context;
 use crate::{Priority, report};
 
 pub(super) struct Host {
@@ -151,6 +152,12 @@ fn go_on_unless(is_done: bool, cx: &Context<'_>) -> Poll<io::Result<()>> {
     Poll::Pending
 }
 
+impl Drop for SharedThread {
+    fn drop(&mut self) {
+        context::with(|context| context.tokio_polled_at.set(None));
+    }
+}
+
 impl SharedThread {
     fn new(event_loop: &Loop, stalls: Option<StallWatch>) -> io::Result<Self> {
         #[allow(deprecated, reason = "tokio 1.51 has no other, and the descriptor outlives this")]
@@ -178,7 +185,9 @@ impl SharedThread {
             edge?.clear_ready();
             is_quiet = false;
         }
-        let end = uptime() + HOSTED_TURN;
+        let began = uptime();
+        let end = began + HOSTED_TURN;
+        context::with(|context| context.tokio_polled_at.set(Some(began)));
         let is_turn_over = || {
             event_loop.next_priority().is_some_and(|next| next >= Priority::NORMAL)
                 && (!has_budget_remaining() || uptime() >= end)

@@ -1,7 +1,7 @@
 //! tokio's workers and blocking threads: tying them to the loop, and waiting for their end.
 
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::runtime::Builder;
 
@@ -13,27 +13,39 @@ pub(super) struct Threads(Arc<Count>);
 
 #[derive(Default)]
 struct Count {
-    alive: Mutex<usize>,
+    threads: Mutex<Numbers>,
     one_ended: Condvar,
+}
+
+#[derive(Default)]
+struct Numbers {
+    /// tokio has asked for them, and they have not begun. One that it failed to start never will.
+    starting: usize,
+    running: usize,
 }
 
 impl Threads {
     /// Has every thread that `builder`'s runtime starts work for this thread's loop.
     pub(super) fn new(builder: &mut Builder) -> Self {
         let this = Self::default();
-        let (starting, ending) = (Arc::clone(&this.0), Arc::clone(&this.0));
+        let [starting, started, ending] = [(); 3].map(|()| Arc::clone(&this.0));
         let mut parent = context::parent_for_work();
         parent.iter_mut().for_each(|parent| parent.is_tokio_thread = true);
-        // Counted by the thread that starts it. In `on_thread_start` it could come too late for a
+        // Counted by the thread that starts it. In `on_thread_start` alone it could come too late for a
         // shutdown that follows at once.
         builder.thread_name_fn(move || {
-            *lock(&starting.alive) += 1;
+            lock(&starting.threads).starting += 1;
             "tokio-rt-worker".into()
         });
-        builder.on_thread_start(move || drop(context::set_parent(parent.clone())));
+        builder.on_thread_start(move || {
+            context::set_parent(parent.clone());
+            let mut threads = lock(&started.threads);
+            threads.starting -= 1;
+            threads.running += 1;
+        });
         builder.on_thread_stop(move || {
             context::set_parent(None);
-            *lock(&ending.alive) -= 1;
+            lock(&ending.threads).running -= 1;
             ending.one_ended.notify_all();
         });
         this
@@ -41,8 +53,13 @@ impl Threads {
 
     /// Gives `false` if `patience` runs out first.
     pub(super) fn wait_for_end(&self, patience: Duration) -> bool {
-        let Count { alive, one_ended } = &*self.0;
-        let waited = one_ended.wait_timeout_while(lock(alive), patience, |alive| *alive != 0);
-        *waited.unwrap_or_else(PoisonError::into_inner).0 == 0
+        const LONGEST_START: Duration = Duration::from_secs(1);
+        let (Count { threads, one_ended }, began) = (&*self.0, Instant::now());
+        let wait = |patience, must_wait: fn(&mut Numbers) -> bool| {
+            let waited = one_ended.wait_timeout_while(lock(threads), patience, must_wait);
+            waited.unwrap_or_else(PoisonError::into_inner).0.running == 0
+        };
+        wait(patience.min(LONGEST_START), |it| it.starting + it.running != 0)
+            || wait(patience.saturating_sub(began.elapsed()), |it| it.running != 0)
     }
 }

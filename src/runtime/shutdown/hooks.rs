@@ -4,7 +4,7 @@ use std::panic::Location;
 
 use super::state::{Hook, Phase, State};
 use crate::task::label::summary;
-use crate::task::{self, JoinHandle};
+use crate::task::{self, JoinHandle, context};
 use crate::{Priority, report};
 
 /// Runs `hook` when the program shuts down, while tasks, I/O and timers still work.
@@ -16,10 +16,15 @@ use crate::{Priority, report};
 /// # Panics
 ///
 /// Outside [`#[sdev::main]`](crate::main), [`#[sdev::test]`](crate::test) and
-/// [`Builder::run`](crate::runtime::Builder::run), where nothing would run the hook.
+/// [`Builder::run`](crate::runtime::Builder::run), where nothing would run the hook. So also on
+/// any other thread: go through a [`Handle`](crate::task::Handle) from there.
 #[track_caller]
 pub fn on_exit(priority: Priority, hook: impl Future<Output = ()> + 'static) {
     let hook = Hook { future: Box::pin(hook), location: Location::caller() };
+    assert!(
+        context::parent().is_none(),
+        "on_exit belongs on the loop's thread: call it in a task of sdev::task::Handle::spawn"
+    );
     let state = State::current().expect(
         "on_exit needs a loop that shuts down: use #[sdev::main] or runtime::Builder, not block_on",
     );

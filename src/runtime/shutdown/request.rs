@@ -13,7 +13,7 @@ use crate::sync::lock;
 use crate::task::executor::Executor;
 use crate::task::run::Parent;
 use crate::task::{Builder, Handle, KeepAlive, RemoteJoinHandle};
-use crate::task::{budget, context, scheduler, waiting};
+use crate::task::{budget, context, inbox, scheduler, waiting};
 
 /// Begins the shutdown of this thread's loop, and returns. The last code given wins, and any code
 /// but 0 takes the place of `main`'s result.
@@ -57,7 +57,7 @@ fn request_exit(event_loop: &Loop, code: i32) {
 ///
 /// If `main` has ever polled this, the shutdown waits for `main` to finish, whatever that awaits when
 /// the shutdown begins. A poll by one of tokio's tasks counts as `main`'s, since that is how axum and
-/// tonic wait on its behalf. Any other task is sure only of its next poll, if its priority is normal
+/// tonic wait on its behalf; such a `main` must return, or it uses up the deadline. Any other task is sure only of its next poll, if its priority is normal
 /// or more urgent; for longer work, have it hold a [`ShutdownGuard`](crate::runtime::ShutdownGuard), or
 /// have an [exit hook](crate::runtime::on_exit) await it.
 ///
@@ -124,6 +124,11 @@ impl Shutdown {
     }
 
     fn poll_own_loop(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        // A loop that another one drives may have exited, and be gone, before this is polled again.
+        if matches!(&self.0, Waiting::InLoop { executor, .. } if !inbox::is_open(executor.id())) {
+            self.set(Waiting::Done);
+            return Poll::Ready(());
+        }
         let here = waiting::executor_for(cx.waker())
             .unwrap_or_else(|error| panic!("cannot await the shutdown: {error}"));
         let keep_alive = KeepAlive::new(&here);
