@@ -110,7 +110,7 @@ mod timers_page {}
 #[doc = include_str!("../docs/services.md")]
 mod services_page {}
 
-#[cfg(doctest)]
+#[cfg(all(doctest, feature = "tokio"))]
 #[doc = include_str!("../docs/from-tokio.md")]
 mod from_tokio_page {}
 

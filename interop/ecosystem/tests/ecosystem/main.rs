@@ -38,6 +38,7 @@ mod daemon;
 mod dbus;
 mod grpc;
 mod http;
+mod porting;
 mod postgres;
 mod servers;
 
