@@ -53,7 +53,7 @@ impl Clock {
         read([CLOCK_MONOTONIC, CLOCK_BOOTTIME, CLOCK_REALTIME][self.base()])
     }
 
-    /// Whether a time has come. Far ones are told from the kernel's tick, which is cheaper to read.
+    /// Whether a time has come. For a far one the coarse clock is enough, and cheaper to read.
     #[inline]
     pub(crate) fn has_reached(self, nanos: u64) -> bool {
         const LONGER_THAN_ANY_TICK: u64 = 50_000_000;

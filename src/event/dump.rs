@@ -52,11 +52,11 @@ pub(crate) struct Accounts {
 
 impl Loop {
     pub(crate) fn start_accounting(&self) {
-        self.0.stalls.start_measuring(self.0.progress.is_stepping());
+        self.0.busy_time.start_measuring(self.0.progress.is_stepping());
     }
 
     pub(crate) fn accounts(&self) -> Accounts {
-        let (busy, longest_stall) = self.0.stalls.total_and_longest();
+        let (busy, longest_stall) = self.0.busy_time.total_and_longest();
         Accounts { busy, longest_stall, sources: self.0.sources.len(), timers: self.0.timers.len() }
     }
 

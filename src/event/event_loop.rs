@@ -227,12 +227,12 @@ impl Loop {
 
     /// Logs a warning that names any callback or task that holds the loop for longer than this.
     pub fn set_stall_warning(&self, threshold: Option<Duration>) {
-        self.0.stalls.warning_threshold.set(threshold);
+        self.0.busy_time.stall_threshold.set(threshold);
         self.0.scheduler.interrupt();
     }
 
     pub(crate) fn stall_warning(&self) -> Option<Duration> {
-        self.0.stalls.warning_threshold.get()
+        self.0.busy_time.stall_threshold.get()
     }
 
     /// Keeps a waker for the request to exit, until its key is given to `forget_exit_waker`.

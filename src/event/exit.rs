@@ -1,4 +1,6 @@
 //! The request that a loop exit, and the futures that wait for one.
+//!
+//! One default loop may serve several `block_on`s or runtimes in a row. Each of them is a *run*.
 
 use std::cell::{Cell, RefCell};
 use std::task::Waker;
@@ -9,7 +11,7 @@ use slab::Slab;
 pub(super) struct ExitRequest {
     code: Cell<Option<i32>>,
     /// While set, a request is only recorded, and the loop goes on as before.
-    is_held: Cell<bool>,
+    is_suspended: Cell<bool>,
     /// The request was made in a run that has ended.
     is_left_behind: Cell<bool>,
     /// The loop requests its own exit once it is idle.
@@ -26,7 +28,7 @@ impl ExitRequest {
     /// Whether exit sources are to run now, and no others.
     #[inline]
     pub(super) fn is_in_force(&self) -> bool {
-        self.code.get().is_some() && !self.is_held.get()
+        self.code.get().is_some() && !self.is_suspended.get()
     }
 
     pub(super) fn make(&self, code: i32) {
@@ -39,15 +41,18 @@ impl ExitRequest {
         wakers.into_iter().for_each(Waker::wake);
     }
 
-    /// Keeps any request from coming into force until the guard is dropped.
-    pub(super) fn hold(&self) -> Hold<'_> {
-        Hold { request: self, was_held: self.is_held.replace(true) }
+    /// Keeps any request from coming into force until the guard is dropped. `block_on` and the orderly
+    /// shutdown need that, since their tasks must go on after a request.
+    pub(super) fn suspend(&self) -> Suspension<'_> {
+        Suspension { request: self, was_suspended: self.is_suspended.replace(true) }
     }
 
+    /// A run ends. Its request stays, for a program that goes on to call `run_to_exit`.
     pub(super) fn leave_behind(&self) {
         self.is_left_behind.set(self.code.get().is_some());
     }
 
+    /// A run begins, and the request of an earlier one must not end it.
     pub(super) fn withdraw_if_left_behind(&self) {
         if self.is_left_behind.take() {
             self.code.set(None);
@@ -72,13 +77,13 @@ impl ExitRequest {
     }
 }
 
-pub(super) struct Hold<'a> {
+pub(super) struct Suspension<'a> {
     request: &'a ExitRequest,
-    was_held: bool,
+    was_suspended: bool,
 }
 
-impl Drop for Hold<'_> {
+impl Drop for Suspension<'_> {
     fn drop(&mut self) {
-        self.request.is_held.set(self.was_held);
+        self.request.is_suspended.set(self.was_suspended);
     }
 }

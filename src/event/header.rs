@@ -38,7 +38,7 @@ pub enum Mode {
 pub(crate) enum Class {
     /// Pending from an event until its callback.
     Event,
-    /// Pending for life.
+    /// Always pending, so it runs whenever it is on.
     Defer,
     /// Pending after any other callback.
     Post,
@@ -57,7 +57,7 @@ pub(crate) enum Class {
 /// they change only through `Scheduler`.
 pub(crate) struct Header {
     pub(super) id: SourceId,
-    /// Grows with each source that the loop makes.
+    /// The stamp of its creation, which no other source has. `id` has only room for a part of it.
     pub(super) serial: u64,
     pub(super) class: Class,
     pub(super) attached: Cell<bool>,
@@ -97,7 +97,8 @@ pub(super) trait Headers {
 
 impl Header {
     pub(super) fn new(
-        (slot, serial): (u32, u64),
+        slot: u32,
+        serial: u64,
         class: Class,
         mode: Mode,
         location: &'static Location<'static>,

@@ -1,4 +1,6 @@
 //! What a loop remembers of its last poll of the kernel: when it was, and what it covered.
+//!
+//! A source whose stamp, the scheduler's sequence number, is above the poll's became pending after it.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -21,7 +23,7 @@ pub(super) struct LastPoll {
     /// The iteration's time on each of `TIME_BASES`. Zero stands for "read it when asked".
     times: [Cell<u64>; 3],
     /// The monotonic one of those, unrounded.
-    woke: Cell<Duration>,
+    monotonic: Cell<Duration>,
     wake_ups: Cell<u64>,
 }
 
@@ -31,25 +33,26 @@ impl LastPoll {
     pub(super) fn time(&self, clock: Clock) -> u64 {
         let time = &self.times[clock.base()];
         if time.get() == 0 {
-            time.set(self.work_out(clock));
+            time.set(self.time_at_wake(clock));
         }
         time.get()
     }
 
-    /// A poll reads only the monotonic clock. The others follow from how far it has moved since.
-    fn work_out(&self, clock: Clock) -> u64 {
+    /// A poll reads only the monotonic clock. What another clock showed then is what it shows now,
+    /// less the time that has passed.
+    fn time_at_wake(&self, clock: Clock) -> u64 {
         if clock == Clock::Monotonic {
             return self.read_monotonic();
         }
         self.time(Clock::Monotonic);
-        let elapsed = Clock::Monotonic.now().saturating_sub(self.woke.get());
+        let elapsed = Clock::Monotonic.now().saturating_sub(self.monotonic.get());
         micros_down(clock.now().saturating_sub(elapsed))
     }
 
     #[inline]
     fn read_monotonic(&self) -> u64 {
-        self.woke.set(Clock::Monotonic.now());
-        micros_down(self.woke.get())
+        self.monotonic.set(Clock::Monotonic.now());
+        micros_down(self.monotonic.get())
     }
 
     #[inline]

@@ -35,24 +35,24 @@
 // Values, containers, and the kernel's objects.
 pub(crate) mod clock;
 mod flags;
-pub(crate) mod notify;
 mod poller;
 mod priority;
 mod table;
 mod thread;
 mod timerfd;
 
-// The parts of a loop, each of which owns its state.
+// The parts of a loop, each of which owns its state, and sd_notify for the watchdog.
+mod busy_time;
 mod exit;
 mod header;
 mod last_poll;
 mod limiter;
+pub(crate) mod notify;
 mod progress;
 mod queue;
 mod registry;
 mod scheduler;
 mod shared;
-mod stalls;
 mod timers;
 mod urgent;
 pub(crate) mod watchdog;

@@ -32,7 +32,8 @@ pub(crate) trait Behaviour: 'static {
         Ok(())
     }
 
-    /// Runs in the next `prepare` after `Scheduler::ask_before_wait`.
+    /// Runs in the next `prepare` after `Scheduler::ask_before_wait`. It is for work that must wait
+    /// until the program has finished setting the source up, such as subscribing to pressure.
     fn before_wait(&self, _: &Reactor, _: &AnyNode) {}
 
     /// The kernel reported the source's descriptor. Tells whether there is an event in that.

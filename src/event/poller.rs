@@ -22,7 +22,7 @@ pub(super) const ONCE: Events = Events::from_bits(libc::EPOLLONESHOT as u32);
 /// What epoll_wait can count: 24 days.
 const LONGEST_WAIT: Duration = Duration::from_millis(i32::MAX as u64);
 
-/// A source's slot, with a generation so that a late event misses the slot's next tenant.
+/// A source's slot, with a generation so that a late event misses the next source in that slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SourceId {
     pub(super) slot: u32,
@@ -41,7 +41,7 @@ pub(crate) enum Token {
     Clock(u32),
     SignalFd(u32),
     Inotify(u32),
-    /// Only wakes the loop.
+    /// Only ends the wait: there is nothing to hand out. So it is with the watchdog's timer.
     WakeUp,
 }
 

@@ -1,4 +1,4 @@
-//! Sources in the order they will run: by priority, then by stamp.
+//! Sources in the order they will run: by priority, then by stamp, which is a sequence number.
 //!
 //! Nearly every source arrives with the newest stamp, and at one of a few priorities. It is appended
 //! to that priority's list in O(1). Any other goes into a tree, in O(log n).

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use log::Level;
 use rustix::io::Errno;
 
+use super::busy_time::BusyTime;
 use super::clock::Clock;
 use super::exit::ExitRequest;
 use super::flags::Events;
@@ -25,7 +26,6 @@ use super::scheduler::Scheduler;
 use super::shared::children::Children;
 use super::shared::inotify::InotifyFds;
 use super::shared::signalfd::SignalFds;
-use super::stalls::Stalls;
 use super::thread::THREAD;
 use super::timers::{Due, Timers};
 use super::watchdog::Watchdog;
@@ -34,7 +34,7 @@ pub(crate) struct Reactor {
     pub(super) usage: Usage,
     pub(super) progress: Progress,
     pub(super) exit: ExitRequest,
-    pub(super) stalls: Stalls,
+    pub(super) busy_time: BusyTime,
 
     pub(super) sources: Sources,
     pub(super) scheduler: Scheduler,
@@ -69,7 +69,7 @@ impl Reactor {
             usage: Usage { tid, ..Usage::default() },
             progress: Progress::new(),
             exit: ExitRequest::default(),
-            stalls: Stalls::default(),
+            busy_time: BusyTime::default(),
             sources: Sources::default(),
             scheduler: Scheduler::default(),
             last_poll: LastPoll::default(),

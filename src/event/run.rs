@@ -84,7 +84,7 @@ impl Loop {
 
     /// Runs the loop until `done`, leaving a request to exit for later.
     pub(crate) fn run_until(&self, done: impl Fn() -> bool) -> io::Result<()> {
-        let _hold = self.0.exit.hold();
+        let _suspension = self.0.exit.suspend();
         self.run_freely(done)
     }
 
@@ -109,7 +109,7 @@ impl Loop {
         done: impl Fn() -> bool,
         waker: &Waker,
     ) -> io::Result<Stop> {
-        let _hold = self.0.exit.hold();
+        let _suspension = self.0.exit.suspend();
         self.step(State::Initial, |reactor| {
             let stop = hosted::run(reactor, kernel_is_quiet, done);
             reactor.progress.set_state(State::Initial);
@@ -146,9 +146,9 @@ impl Loop {
         #[cfg(feature = "tokio")]
         reactor.scheduler.set_sleeper(None);
         reactor.progress.step(|| {
-            reactor.stalls.begin(super::clock::uptime);
+            reactor.busy_time.begin(super::clock::uptime);
             let result = step(reactor);
-            reactor.stalls.end();
+            reactor.busy_time.end();
             result
         })
     }

@@ -22,6 +22,7 @@ pub(super) struct Scheduler {
     /// The post sources that are not pending, by serial alone.
     idle_posts: RefCell<Queue>,
     prepares: RefCell<BTreeSet<PrepareKey>>,
+    /// The sources that have asked for `Behaviour::before_wait`.
     before_wait: RefCell<Vec<SourceId>>,
     counts: Counts,
     /// The priority of the source being dispatched.
@@ -36,6 +37,7 @@ pub(super) struct Scheduler {
 struct Counts {
     /// The sources that keep the loop from being idle.
     busy: Cell<usize>,
+    /// The sources that their rate limit holds back.
     limited: Cell<usize>,
     /// The sources that could overtake others, on or off, by priority.
     priorities: RefCell<BTreeMap<Priority, usize>>,
@@ -54,11 +56,11 @@ impl Default for Counts {
 impl Scheduler {
     pub(super) fn add(&self, header: &Header) {
         self.count_priority(header, true);
-        self.enlist(header);
+        self.join_queues(header);
     }
 
     pub(super) fn remove(&self, header: &Header) {
-        self.delist(header);
+        self.leave_queues(header);
         self.count_priority(header, false);
         header.attached.set(false);
         header.pending.set(false);
@@ -75,9 +77,9 @@ impl Scheduler {
 
     /// Takes a source out of its queues, changes it, and puts it where it then belongs.
     pub(super) fn change(&self, header: &Header, change: impl FnOnce()) {
-        self.delist(header);
+        self.leave_queues(header);
         change();
-        self.enlist(header);
+        self.join_queues(header);
     }
 
     pub(super) fn set_priority(&self, header: &Header, priority: Priority) {
@@ -118,7 +120,7 @@ impl Scheduler {
         self.wake_sleeper();
     }
 
-    fn enlist(&self, header: &Header) {
+    fn join_queues(&self, header: &Header) {
         let Counts { busy, limited, .. } = &self.counts;
         busy.set(busy.get() + usize::from(keeps_busy(header)));
         limited.set(limited.get() + usize::from(header.limited.get()));
@@ -138,7 +140,7 @@ impl Scheduler {
         }
     }
 
-    fn delist(&self, header: &Header) {
+    fn leave_queues(&self, header: &Header) {
         let Counts { busy, limited, .. } = &self.counts;
         busy.set(busy.get() - usize::from(keeps_busy(header)));
         limited.set(limited.get() - usize::from(header.limited.get()));
@@ -181,7 +183,7 @@ impl Scheduler {
 
 /// What the phases of an iteration ask and tell.
 impl Scheduler {
-    /// Stamps order all that happens on a loop: a source is made, becomes pending, or runs.
+    /// A stamp is a sequence number for all that happens on a loop: a source is made, becomes pending, or runs.
     #[inline]
     pub(super) fn next_stamp(&self) -> u64 {
         self.last_stamp.set(self.last_stamp.get() + 1);
@@ -227,7 +229,7 @@ impl Scheduler {
 
     /// The callback of this pending source is about to run.
     #[inline(always)]
-    pub(super) fn begin_run(&self, header: &Header, sources: &impl Headers) {
+    pub(super) fn before_callback(&self, header: &Header, sources: &impl Headers) {
         self.clear_pending(header);
         header.stamp.set(self.next_stamp());
         self.running.set(header.priority.get());
@@ -241,7 +243,7 @@ impl Scheduler {
     }
 
     #[inline(always)]
-    pub(super) fn end_run(&self, header: &Header, sources: &impl Headers) {
+    pub(super) fn after_callback(&self, header: &Header, sources: &impl Headers) {
         if header.class != Class::Post {
             // Again, for those that the callback added or turned on.
             self.trigger_posts(sources);

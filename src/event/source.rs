@@ -47,7 +47,8 @@ pub trait Limitable: Ordinary {}
 #[must_use = "dropping a source removes it; call `detach` to leave it with the loop"]
 pub struct Source<K: Kind> {
     node: Rc<Node<K>>,
-    /// False for the one lent to a callback, which must not keep the source in its loop.
+    /// Whether it counts in `Header::handles`. The one lent to a callback does not, or dropping the
+    /// last other reference in that callback would not remove the source at once.
     counted: bool,
 }
 
@@ -93,11 +94,11 @@ impl Loop {
         let reactor = &self.0;
         reactor.check_open()?;
         let location = Location::caller();
-        let place = (reactor.sources.vacant_slot(), reactor.scheduler.next_stamp());
+        let (slot, serial) = (reactor.sources.vacant_slot(), reactor.scheduler.next_stamp());
         let node = Rc::new_cyclic(|node| {
             let callback = Box::new(bind(Weak::clone(node), callback));
             Node {
-                header: Header::new(place, class, mode, location, callback),
+                header: Header::new(slot, serial, class, mode, location, callback),
                 reactor: Rc::downgrade(reactor),
                 strong_reactor: Cell::new(Some(Rc::clone(reactor))),
                 kind,
@@ -109,7 +110,7 @@ impl Loop {
     }
 }
 
-/// Hides a callback's kind by giving it its source.
+/// Makes a callback that takes no arguments, so that the loop can call it without knowing its kind.
 fn bind<K: Kind>(
     node: Weak<Node<K>>,
     mut callback: impl FnMut(&Source<K>) -> io::Result<()> + 'static,

@@ -93,6 +93,7 @@ fn phase() -> u64 {
     else {
         return 0;
     };
+    // As sd-event does: the id's bytes in printed order, read as two native-endian numbers.
     let half = |half: u128| u64::from_ne_bytes((half as u64).to_be_bytes());
     *PHASE.get_or_init(|| (half(id >> 64) ^ half(id)) % 60_000_000)
 }

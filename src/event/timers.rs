@@ -39,7 +39,7 @@ pub(super) enum Due {
     /// The rate limit of the source in this slot ends.
     LimitEnd(u32),
     Wake(Waker),
-    /// It was `Wake`, and has fired.
+    /// It was `Wake`, and has fired. It keeps its key until its future learns of that and removes it.
     Woken,
 }
 

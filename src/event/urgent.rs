@@ -66,6 +66,7 @@ impl UrgentPoller {
         let built = Poller::new().and_then(|poller| {
             let mut counted = io::Result::Ok(0);
             list(&mut |fd, events| {
+                // One-shot would go silent here after the first event, since nobody arms it again.
                 if let Ok(count) = counted {
                     counted = poller.add(fd, Token::WakeUp, events - ONCE).map(|()| count + 1);
                 }

@@ -1,5 +1,7 @@
 //! Sources that watch a descriptor.
 
+use std::cell::Cell;
+use std::ffi::CString;
 use std::io::{Read, Write};
 use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd};
@@ -7,10 +9,11 @@ use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 
 use libc::{EEXIST, EINVAL, EPERM};
-use sdev::event::{Events, Mode};
+use sdev::event::{Events, Mode, Source};
 
 use crate::fixtures::*;
-use crate::support::isolated;
+use crate::namespaces;
+use crate::support::{isolated, single_threaded, skip};
 
 #[test]
 fn the_callback_gets_what_the_descriptor_is_ready_for() {
@@ -175,5 +178,37 @@ fn the_next_tenant_of_a_descriptor_number_hears_nothing_of_the_last() {
         let _last = at(2, last.unwrap());
         event_loop.run_to_exit().unwrap();
         assert_eq!(trace.take(), "first");
+    });
+}
+
+/// Only the first poll after a mount shows it, so a poll that the loop makes aside would lose it.
+#[test]
+fn a_change_of_mounts_overtakes_a_backlog() {
+    single_threaded(|| {
+        let directory = tempfile::tempdir().unwrap();
+        let path = CString::new(directory.path().to_str().unwrap()).unwrap();
+        if let Err(error) = namespaces::hide(&[]) {
+            return skip(&format!("no mount namespace: {error}"));
+        }
+        let (event_loop, runs) = (new_loop(), Rc::new(Cell::new(0)));
+        let mounts = std::fs::File::open("/proc/self/mountinfo").unwrap();
+        let seen = runs.clone();
+        let exit = move |source: &Source<_>, _| source.event_loop()?.exit(seen.get());
+        let _urgent = at(-1, event_loop.add_io(mounts, Events::PRI, exit).unwrap());
+        for _ in 0..100 {
+            let (runs, path) = (runs.clone(), path.clone());
+            let source = event_loop.add_io(EventFd::readable(), Events::IN, move |source, _| {
+                runs.set(runs.get() + 1);
+                match runs.get() {
+                    1050 => namespaces::mount(c"tmpfs", &path, 0),
+                    2000 => source.event_loop()?.exit(-1),
+                    _ => Ok(()),
+                }
+            });
+            source.unwrap().detach();
+        }
+        assert_eq!(event_loop.run_to_exit().unwrap(), 1050);
+        // SAFETY: the string outlives the call.
+        assert_eq!(unsafe { libc::umount(path.as_ptr()) }, 0);
     });
 }

@@ -3,6 +3,10 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+#[allow(dead_code, reason = "it is shared with the tests of faults")]
+#[path = "../faults/namespaces.rs"]
+mod namespaces;
+
 mod alignment;
 mod child;
 mod examples;

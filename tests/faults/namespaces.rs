@@ -22,7 +22,7 @@ pub fn unshare(kind: libc::c_int) -> io::Result<()> {
     })
 }
 
-fn mount(kind: &CStr, target: &CStr, flags: libc::c_ulong) -> io::Result<()> {
+pub fn mount(kind: &CStr, target: &CStr, flags: libc::c_ulong) -> io::Result<()> {
     let (kind, target) = (kind.as_ptr(), target.as_ptr());
     // SAFETY: the strings outlive the call, and there are no options.
     checked(unsafe { libc::mount(kind, target, kind, flags, ptr::null()) })

@@ -175,6 +175,15 @@ fn callback_sources() {
 }
 
 #[test]
+fn callback_sources_without_pidfds() {
+    let prepare = || {
+        support::fail_system_call(SYS_pidfd_open, ENOSYS);
+        Ok(())
+    };
+    sweep_in(prepare, scenarios::sources, &[SYS_timerfd_settime, SYS_waitid]);
+}
+
+#[test]
 fn notifications_and_the_watchdog() {
     sweep(services::notifications, &[SYS_socket, SYS_connect, SYS_sendmsg, SYS_sendto, SYS_fcntl]);
 }

@@ -45,7 +45,7 @@ pub(super) fn run_side_callback(
 #[inline(always)]
 fn call(reactor: &Reactor, node: &AnyNode, callback: &mut Callback) -> io::Result<()> {
     // A run queue times each of its tasks instead.
-    let threshold = (reactor.stalls.warning_threshold.get())
+    let threshold = (reactor.busy_time.stall_threshold.get())
         .filter(|_| !matches!(node.header.class, Class::Tasks | Class::Internal));
     let timing = threshold.map(|threshold| (threshold, Clock::Monotonic.kernel_now()));
     let result = reactor.progress.catch_panic(callback);

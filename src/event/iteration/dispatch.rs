@@ -25,9 +25,9 @@ fn dispatch_pending(reactor: &Reactor, node: &AnyNode) {
     if header.extras.get().is_some_and(|extras| !extras.limiter.admits()) {
         return reactor.impose_limit(node);
     }
-    reactor.scheduler.begin_run(header, &reactor.sources);
+    reactor.scheduler.before_callback(header, &reactor.sources);
     run_source(reactor, node);
-    reactor.scheduler.end_run(header, &reactor.sources);
+    reactor.scheduler.after_callback(header, &reactor.sources);
 }
 
 fn dispatch_exit(reactor: &Reactor) -> bool {

@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use super::dispatch::dispatch;
-use super::wait::{after_poll, note_return, sleep_limit, wait};
+use super::wait::{after_poll, note_poll_returned, sleep_limit, wait};
 use super::{prepare, skip};
 use crate::event::progress::State;
 use crate::event::reactor::Reactor;
@@ -61,7 +61,7 @@ pub(in crate::event) fn run(
 fn count_as_empty_poll(reactor: &Reactor) -> io::Result<()> {
     let mut failure = Ok(());
     reactor.progress.set_state(State::Armed);
-    note_return(reactor);
+    note_poll_returned(reactor);
     reactor.last_poll.events.set(0);
     after_poll(reactor, None, &mut failure);
     failure

@@ -1,7 +1,8 @@
 //! One iteration of the loop, in sd-event's three phases: [`prepare`], [`wait`], [`dispatch`].
 //!
-//! A program can take them as single steps, or let the loop run freely. The order of callbacks is
-//! the same, but a free run [`skip`]s the polls that could not change it.
+//! A program can take them as single steps, or let the loop *run freely*, as `run_to_exit` and
+//! `block_on` do. The order of callbacks is the same, but a free run [`skip`]s the polls that could
+//! not change it.
 //!
 //! The path to a callback is always inlined: after a system call, each return is mispredicted.
 

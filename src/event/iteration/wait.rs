@@ -30,15 +30,17 @@ fn find_events(reactor: &Reactor, timeout: Option<Duration>) -> io::Result<bool>
     // A prepare callback's panic must not wait for the next event.
     let may_sleep =
         timeout != Some(Duration::ZERO) && !reactor.has_work() && !reactor.progress.has_panicked();
+    // Paused time does not pass in a sleep. It jumps to the next timer instead.
     let jump = may_sleep.then(|| reactor.timers.paused_time_to_next()).flatten();
     let timeout = match may_sleep && jump.is_none() {
         true => begin_sleep(reactor, timeout),
         false => Some(Duration::ZERO),
     };
 
+    // The first error of a source, kept until the others have had their events.
     let mut failure = Ok(());
     let polled = poll(reactor, timeout, &mut failure, |batch| {
-        note_return(reactor);
+        note_poll_returned(reactor);
         restore_turns(reactor, batch);
     });
     if may_sleep && jump.is_none() {
@@ -47,7 +49,7 @@ fn find_events(reactor: &Reactor, timeout: Option<Duration>) -> io::Result<bool>
     match polled {
         Ok(events) => reactor.last_poll.events.set(events),
         Err(errno) => {
-            reactor.stalls.begin(clock::uptime);
+            reactor.busy_time.begin(clock::uptime);
             // As in sd-event, a signal handler sends the loop on to `dispatch`.
             return if errno == Errno::INTR { Ok(true) } else { Err(errno.into()) };
         }
@@ -60,7 +62,7 @@ fn find_events(reactor: &Reactor, timeout: Option<Duration>) -> io::Result<bool>
 /// Gives the timeout for a poll that may sleep.
 #[inline(always)]
 fn begin_sleep(reactor: &Reactor, timeout: Option<Duration>) -> Option<Duration> {
-    reactor.stalls.end();
+    reactor.busy_time.end();
     sooner(timeout, sleep_limit(reactor))
 }
 
@@ -80,9 +82,9 @@ pub(super) fn sleep_limit(reactor: &Reactor) -> Option<Duration> {
 }
 
 #[inline(always)]
-pub(super) fn note_return(reactor: &Reactor) {
+pub(super) fn note_poll_returned(reactor: &Reactor) {
     reactor.last_poll.read_clocks();
-    reactor.stalls.begin(|| reactor.last_poll.uptime());
+    reactor.busy_time.begin(|| reactor.last_poll.uptime());
 }
 
 /// Finds the events that no descriptor reports. `jump` is how far paused time moves if there are
@@ -164,9 +166,9 @@ fn deliver(reactor: &Reactor, id: SourceId, events: Events) -> io::Result<()> {
     Ok(())
 }
 
-/// Puts the sources that ran without a poll in between last, in the order they ran. The skipped
-/// polls would have found them ready again in that order, whereas the kernel's could give one of them
-/// two turns in a row.
+/// Puts the sources that ran without a poll in between last, in the order they ran. Say that A and
+/// then B ran, and both are ready again. Polls in between would have queued A first. The kernel may
+/// now report B first, which would give A, B, B, A.
 #[inline]
 fn restore_turns(reactor: &Reactor, batch: &mut Batch) {
     let Some(since) = reactor.last_poll.take_first_skip() else { return };

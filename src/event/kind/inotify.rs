@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use crate::event::header::{Class, Header};
 use crate::event::node::{AnyNode, Behaviour};
 use crate::event::reactor::Reactor;
-use crate::event::shared::inotify::{Holding, Member, Registration};
+use crate::event::shared::inotify::{Holding, Member, Membership};
 use crate::event::{FileEvent, FileEvents, Limitable, Loop, Mode, Ordinary, Source};
 
 /// The kind of source that [`Loop::add_inotify`] makes. See there for an example.
@@ -22,7 +22,7 @@ pub struct Inotify {
     /// Pins the inode until the next `prepare`, so that the watch can move to another priority.
     /// Holding it for longer would keep the kernel from reporting its deletion.
     inode: RefCell<Option<OwnedFd>>,
-    registration: Cell<Option<Registration>>,
+    membership: Cell<Option<Membership>>,
     holding: Cell<Holding>,
     offered: Rc<Cell<Option<Rc<FileEvent>>>>,
 }
@@ -37,14 +37,14 @@ fn proc_path(fd: BorrowedFd<'_>) -> String {
 impl Inotify {
     fn hold(&self, reactor: &Reactor, holding: Holding) -> io::Result<()> {
         let before = self.holding.replace(holding);
-        self.registration.get().map_or(Ok(()), |registration| {
-            reactor.inotify_fds.change_holding(&reactor.registry, registration, before, holding)
+        self.membership.get().map_or(Ok(()), |membership| {
+            reactor.inotify_fds.change_holding(&reactor.registry, membership, before, holding)
         })
     }
 
-    fn move_to(&self, reactor: &Reactor, registration: Option<Registration>) -> io::Result<()> {
+    fn move_to(&self, reactor: &Reactor, membership: Option<Membership>) -> io::Result<()> {
         let released = self.hold(reactor, Holding::Nothing);
-        if let Some(old) = self.registration.replace(registration) {
+        if let Some(old) = self.membership.replace(membership) {
             reactor.inotify_fds.leave(&reactor.registry, old);
         }
         released
@@ -61,7 +61,7 @@ impl Behaviour for Inotify {
             return self.move_to(reactor, None);
         }
         let priority = header.priority.get();
-        if self.registration.get().is_none_or(|registration| registration.priority != priority) {
+        if self.membership.get().is_none_or(|membership| membership.priority != priority) {
             let path = self.inode.borrow().as_ref().map(|inode| proc_path(inode.as_fd()));
             let offered = Rc::clone(&self.offered);
             let member = Member {
@@ -70,13 +70,13 @@ impl Behaviour for Inotify {
                 path: Rc::clone(&self.path),
                 offered,
             };
-            let registration = reactor.inotify_fds.join(
+            let membership = reactor.inotify_fds.join(
                 &reactor.registry,
                 priority,
                 &path.ok_or(Errno::OPNOTSUPP)?,
                 member,
             )?;
-            self.move_to(reactor, Some(registration))?;
+            self.move_to(reactor, Some(membership))?;
         }
         self.hold(
             reactor,
@@ -93,7 +93,7 @@ impl Behaviour for Inotify {
     }
 
     fn finish(&self, reactor: &Reactor, _: &Header) {
-        // Only a limited source's hold involves the kernel.
+        // This can fail only for a limited source, and one that has just run is not limited.
         let _ = self.hold(reactor, Holding::Nothing);
     }
 }
@@ -177,7 +177,7 @@ impl Loop {
             events,
             path: path.into(),
             inode: RefCell::new(Some(inode)),
-            registration: Cell::default(),
+            membership: Cell::default(),
             holding: Cell::new(Holding::Nothing),
             offered: Rc::default(),
         };

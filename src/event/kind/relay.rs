@@ -1,5 +1,5 @@
-//! The source behind a future's descriptor. It passes events on as soon as the kernel reports
-//! them, so they take the priority of whichever task they wake.
+//! The source behind a future's descriptor: the loop's half of a registration in `io`. It passes events
+//! on as soon as the kernel reports them, so they take the priority of whichever task they wake.
 
 use std::cell::Cell;
 use std::io;

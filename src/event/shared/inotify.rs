@@ -1,7 +1,8 @@
 //! One inotify descriptor for each priority, shared by its sources.
 //!
-//! A group offers one event at a time, and the next when no source holds the last any more. So the
-//! backlog stays in the kernel, which bounds it and reports an overflow.
+//! A descriptor and its sources are a *group*. It hands out one event at a time, and the next only
+//! when every source has run for the last. So the backlog stays in the kernel, which bounds it and
+//! reports an overflow.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
@@ -29,14 +30,14 @@ struct ReadBuffer([MaybeUninit<u8>; 272]);
 
 /// Where a source's watch is.
 #[derive(Clone, Copy)]
-pub(in crate::event) struct Registration {
+pub(in crate::event) struct Membership {
     pub(in crate::event) priority: Priority,
     group: usize,
     watch: i32,
     member: u64,
 }
 
-/// Whether a source has yet to run for the event on offer.
+/// Whether a source has yet to run for the event that its group handed out last.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::event) enum Holding {
     Nothing,
@@ -85,7 +86,8 @@ struct Group {
     watches: BTreeMap<i32, Watch>,
     buffered: VecDeque<FileEvent>,
     queued_holders: usize,
-    /// While there are any, the descriptor is out of the epoll, where it would be ever ready.
+    /// While there are any, the descriptor is out of the epoll, where it would stay readable and
+    /// keep the loop from sleeping.
     limited_holders: usize,
 }
 
@@ -115,7 +117,7 @@ impl Group {
         watch.members.insert(member_key, member);
         let mask = watch.mask();
         if mask & exclusive != before & exclusive {
-            // If this fails, the members differ from their wish only in events of unlinked entries.
+            // If this fails, all is as asked except for events of entries that have been unlinked.
             let _ = self.add_watch(path, mask, WatchFlags::empty());
         }
         Ok((key, member_key))
@@ -198,11 +200,11 @@ impl InotifyFds {
         priority: Priority,
         path: &str,
         member: Member,
-    ) -> io::Result<Registration> {
+    ) -> io::Result<Membership> {
         let mut groups = self.0.borrow_mut();
         if let Some((key, group)) = groups.iter_mut().find(|(_, it)| it.priority == priority) {
             let (watch, member) = group.join(path.as_ref(), member)?;
-            return Ok(Registration { priority, group: key, watch, member });
+            return Ok(Membership { priority, group: key, watch, member });
         }
         let mut group = Group {
             priority,
@@ -214,26 +216,26 @@ impl InotifyFds {
         };
         let (watch, member) = group.join(path.as_ref(), member)?;
         registry.add_shared(group.fd.as_fd(), Token::Inotify(groups.vacant_key() as u32))?;
-        Ok(Registration { priority, group: groups.insert(group), watch, member })
+        Ok(Membership { priority, group: groups.insert(group), watch, member })
     }
 
-    pub(in crate::event) fn leave(&self, registry: &Registry, registration: Registration) {
+    pub(in crate::event) fn leave(&self, registry: &Registry, membership: Membership) {
         let mut groups = self.0.borrow_mut();
-        let group = &mut groups[registration.group];
-        group.leave(registration.watch, registration.member);
+        let group = &mut groups[membership.group];
+        group.leave(membership.watch, membership.member);
         if group.watches.is_empty() {
-            registry.remove_shared(groups.remove(registration.group).fd.as_fd());
+            registry.remove_shared(groups.remove(membership.group).fd.as_fd());
         }
     }
 
     pub(in crate::event) fn change_holding(
         &self,
         registry: &Registry,
-        registration: Registration,
+        membership: Membership,
         from: Holding,
         to: Holding,
     ) -> io::Result<()> {
-        let group = &mut self.0.borrow_mut()[registration.group];
+        let group = &mut self.0.borrow_mut()[membership.group];
         let was_watched = group.limited_holders == 0;
         let recount = |count: &mut usize, holding| {
             *count = *count + usize::from(to == holding) - usize::from(from == holding);
@@ -243,7 +245,7 @@ impl InotifyFds {
         match (was_watched, group.limited_holders == 0) {
             (true, false) => registry.remove_shared(group.fd.as_fd()),
             (false, true) => {
-                registry.add_shared(group.fd.as_fd(), Token::Inotify(registration.group as u32))?
+                registry.add_shared(group.fd.as_fd(), Token::Inotify(membership.group as u32))?
             }
             _ => {}
         }

@@ -17,7 +17,7 @@ use crate::sys::signal::Signal;
 const FIRST_PERIOD: u64 = 1000;
 const LAST_PERIOD: u64 = 64_000;
 
-pub(super) enum Handle {
+pub(super) enum ChildHandle {
     Pidfd(Rc<dyn AsFd>),
     /// A timer stands in for the pidfd, and says when to ask again. `SIGCHLD` could not, since a
     /// program that watches only exits need not block it.
@@ -28,7 +28,7 @@ pub(super) enum Handle {
     },
 }
 
-impl Handle {
+impl ChildHandle {
     pub(super) fn open(pid: u32) -> io::Result<Self> {
         match sys::open_pidfd(pid) {
             Err(error) if matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) => {}
@@ -83,7 +83,7 @@ impl Handle {
 }
 
 /// It is readable when the child may have ended.
-impl AsFd for Handle {
+impl AsFd for ChildHandle {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match self {
             Self::Pidfd(pidfd) => pidfd.as_fd(),

@@ -10,7 +10,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::rc::Rc;
 
-use handle::{Handle, pid_of};
+use handle::{ChildHandle, pid_of};
 use rustix::io::Errno;
 
 use crate::event::header::{Class, Header};
@@ -27,11 +27,12 @@ const JOB_CONTROL: ChildEvents =
 /// The kind of source that [`Loop::add_child`] makes. See there for an example.
 pub struct Child {
     pid: u32,
-    handle: Handle,
+    handle: ChildHandle,
     events: ChildEvents,
     parent: Process,
     watched: Cell<Option<Events>>,
-    /// The pidfd was readable before the exit could be collected, as when a tracer holds it.
+    /// The pidfd was readable before the exit could be collected, as when a tracer holds it. From
+    /// then on it is watched for edges.
     is_early: Cell<bool>,
     change: Cell<Option<ChildInfo>>,
     reaped: Cell<bool>,
@@ -51,6 +52,15 @@ impl Child {
 
     fn wait(&self, events: ChildEvents) -> io::Result<Option<ChildInfo>> {
         self.handle.wait(events.bits().cast_signed() | libc::WNOHANG)
+    }
+
+    /// The descriptor is readable although there is no exit to collect. Left so, it would keep the
+    /// loop from sleeping.
+    fn stop_spinning(&self, reactor: &Reactor, header: &Header) -> io::Result<()> {
+        if self.handle.ask_again_later()? || self.is_early.replace(true) {
+            return Ok(());
+        }
+        self.sync(reactor, header)
     }
 }
 
@@ -75,10 +85,13 @@ impl Behaviour for Child {
         if header.pending.get() || (self.needs_scan() && self.has_ended()) {
             return Ok(false);
         }
+        if self.reaped.get() {
+            // A pidfd would say the same, but the child's number may be another's by now.
+            return Err(Errno::CHILD.into());
+        }
         let Some(mut change) = self.wait(self.events | ChildEvents::NO_REAP)? else {
-            if !self.needs_scan() && !self.handle.ask_again_later()? && !self.is_early.replace(true)
-            {
-                self.sync(reactor, header)?;
+            if !self.needs_scan() {
+                self.stop_spinning(reactor, header)?;
             }
             return Ok(false);
         };
@@ -163,7 +176,7 @@ impl Loop {
         }
         self.check_child_events(events)?;
         self.check_unwatched(pid)?;
-        self.add_child_source(pid, Handle::open(pid)?, events, callback)
+        self.add_child_source(pid, ChildHandle::open(pid)?, events, callback)
     }
 
     /// [`add_child`](Self::add_child) for a child known by its pidfd, which the source holds.
@@ -182,7 +195,7 @@ impl Loop {
         self.check_child_events(events)?;
         let pid = pid_of(pidfd.as_fd())?;
         self.check_unwatched(pid)?;
-        self.add_child_source(pid, Handle::Pidfd(Rc::new(pidfd)), events, callback)
+        self.add_child_source(pid, ChildHandle::Pidfd(Rc::new(pidfd)), events, callback)
     }
 
     fn check_child_events(&self, events: ChildEvents) -> io::Result<()> {
@@ -206,7 +219,7 @@ impl Loop {
     fn add_child_source(
         &self,
         pid: u32,
-        handle: Handle,
+        handle: ChildHandle,
         events: ChildEvents,
         mut callback: impl FnMut(&Source<Child>, &ChildInfo) -> io::Result<()> + 'static,
     ) -> io::Result<Source<Child>> {
@@ -236,7 +249,7 @@ impl Source<Child> {
 
     /// Whether [`pidfd`](Self::pidfd) is one. It is not if a sandbox has refused to open it.
     pub fn has_pidfd(&self) -> bool {
-        matches!(self.kind().handle, Handle::Pidfd(_))
+        matches!(self.kind().handle, ChildHandle::Pidfd(_))
     }
 
     /// The child's pidfd. Without [one](Self::has_pidfd) it is a stand-in, which the kernel's calls
