@@ -189,6 +189,11 @@ impl Mask {
         Self::replace(None)
     }
 
+    /// Makes this the thread's mask.
+    pub(crate) fn set(&self) {
+        Self::replace(Some(self));
+    }
+
     /// Runs `code` with this as the thread's mask.
     pub(crate) fn during<T>(self, code: impl FnOnce() -> T) -> T {
         struct Restore(Mask);

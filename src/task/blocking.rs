@@ -6,7 +6,7 @@ use std::panic::Location;
 use super::context;
 use super::join_error::{JoinError, contain};
 use super::label::Label;
-use super::pool::{self, Job, Kind};
+use super::pool::{self, Job, Kind, Worker};
 use super::remote::{self, Completion, RemoteJoinHandle};
 use super::run::Parent;
 use super::spawn::Builder;
@@ -39,8 +39,7 @@ use crate::sys::signal::Mask;
 pub fn spawn_blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> RemoteJoinHandle<T> {
-    let mask = Mask::current();
-    submit(move || mask.during(work))
+    submit_to(Kind::General, Some(Mask::current()), work)
 }
 
 /// `spawn_blocking` for sdev's own calls, which run with all signals blocked.
@@ -61,7 +60,7 @@ pub(crate) async fn lookup<T: Send + 'static>(
             self.0.abort();
         }
     }
-    let mut job = AbortOnDrop(submit_to(Kind::Lookups, work));
+    let mut job = AbortOnDrop(submit_to(Kind::Lookups, None, work));
     (&mut job.0).await?
 }
 
@@ -69,7 +68,7 @@ pub(crate) async fn lookup<T: Send + 'static>(
 pub(crate) fn submit<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> RemoteJoinHandle<T> {
-    submit_to(Kind::General, work)
+    submit_to(Kind::General, None, work)
 }
 
 /// Whether this thread is one of the pool's, which end when they have been idle for a while.
@@ -80,11 +79,12 @@ pub(crate) fn is_pool_thread() -> bool {
 #[track_caller]
 fn submit_to<T: Send + 'static>(
     kind: Kind,
+    mask: Option<Mask>,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> RemoteJoinHandle<T> {
     let ((completion, handle), location) = (remote::channel(None), Location::caller());
     let (parent, time_hold) = (context::parent_for_work(), is_paused().then(hold_time));
-    pool::submit(kind, Box::new(Blocking { work, completion, parent, location, time_hold }));
+    pool::submit(kind, Box::new(Blocking { work, mask, completion, parent, location, time_hold }));
     handle
 }
 
@@ -101,6 +101,7 @@ fn hold_time() -> Completion<()> {
 
 struct Blocking<F, T> {
     work: F,
+    mask: Option<Mask>,
     completion: Completion<T>,
     parent: Option<Parent>,
     location: &'static Location<'static>,
@@ -108,8 +109,12 @@ struct Blocking<F, T> {
 }
 
 impl<F: FnOnce() -> T + Send, T: Send> Job for Blocking<F, T> {
-    fn run(self: Box<Self>, count_as_idle: &mut dyn FnMut()) {
-        let Self { work, completion, parent, location, time_hold } = *self;
+    fn mask(&self) -> Option<&Mask> {
+        self.mask.as_ref()
+    }
+
+    fn run(self: Box<Self>, worker: &mut Worker) {
+        let Self { work, completion, parent, location, time_hold, .. } = *self;
         let labelled = |error: JoinError| error.of(|| label(location));
         // What a job may do must not depend on which jobs this thread had before.
         context::forget_past_runs();
@@ -122,11 +127,11 @@ impl<F: FnOnce() -> T + Send, T: Send> Job for Blocking<F, T> {
             warn_of_tasks_that_never_ran(&format!("the blocking job from {location} has ended"));
         }
         let parent = context::set_parent(None);
-        if let Some(unclaimed) = completion.complete(result.map_err(labelled), &mut *count_as_idle)
+        if let Some(unclaimed) = completion.complete(result.map_err(labelled), || worker.move_on())
         {
             // The output's destructor may take long, and no other job must be left waiting for it.
             let dropped = unclaimed.and_then(|output| contain(|| drop(output)));
-            count_as_idle();
+            worker.move_on();
             dropped.unwrap_or_else(|error| report_to(parent, labelled(error)));
         }
         drop(time_hold);

@@ -1,8 +1,14 @@
 //! The threads that run blocking jobs.
+//!
+//! Waking a thread costs many times what a quick job does. So only one is woken at a time, and
+//! whichever takes a job wakes the next if more are waiting. No job waits for another to end, and a
+//! thread that is awake gets through quick ones by itself.
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Condvar, Mutex, PoisonError};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::context;
@@ -17,9 +23,13 @@ const MAX_THREADS: usize = 512;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) trait Job: Send {
-    /// Calls `count_as_idle` once, when nothing that could take long is left. That should be before
-    /// it announces its result, or a job that is submitted in answer would start a second thread.
-    fn run(self: Box<Self>, count_as_idle: &mut dyn FnMut());
+    /// The signal mask to run with. `None` blocks all signals.
+    fn mask(&self) -> Option<&Mask>;
+
+    /// Calls [`Worker::move_on`] once, when nothing that could take long is left. That must be before
+    /// it announces its result. Otherwise the thread could take a signal after the job is seen to have
+    /// ended, and a job that is submitted in answer would start a second thread.
+    fn run(self: Box<Self>, worker: &mut Worker);
 
     fn refuse(self: Box<Self>, cause: io::Error);
 }
@@ -36,7 +46,13 @@ pub(super) enum Kind {
 #[derive(Default)]
 struct Pool {
     state: Mutex<State>,
-    work_arrived: Condvar,
+}
+
+#[derive(Default)]
+struct Sleeper {
+    condvar: Condvar,
+    /// Used only under the pool's lock.
+    is_woken: AtomicBool,
 }
 
 #[derive(Default)]
@@ -45,8 +61,8 @@ struct State {
     threads: usize,
     /// The threads that are in a job. Each of the others looks at the queue before it ends.
     busy: usize,
-    /// The threads that wait for `work_arrived`.
-    asleep: usize,
+    /// The last to fall asleep is the first to be woken, so that those which are not needed end.
+    asleep: Vec<Arc<Sleeper>>,
 }
 
 /// Static because all of a process's loops share the threads, and a job may outlive its loop.
@@ -70,11 +86,7 @@ pub(super) fn submit(kind: Kind, job: Box<dyn Job>) {
         }
     }
     state.queue.push_back(job);
-    let must_wake = state.asleep != 0;
-    drop(state);
-    if must_wake {
-        pool.work_arrived.notify_one();
-    }
+    Pool::unlock_and_wake(state);
 }
 
 /// How many threads the pools have, how many of those are in a job, and how many jobs wait.
@@ -104,35 +116,82 @@ impl Pool {
         started.map(drop).doing("start a thread")
     }
 
-    fn serve(&self) {
+    /// Unlocks the pool, and sees to it that a thread is on its way to the queue if a job waits there.
+    fn unlock_and_wake(mut state: MutexGuard<'_, State>) {
+        let is_unattended =
+            !state.queue.is_empty() && state.busy + state.asleep.len() == state.threads;
+        if is_unattended && let Some(sleeper) = state.asleep.pop() {
+            sleeper.is_woken.store(true, Relaxed);
+            drop(state);
+            sleeper.condvar.notify_one();
+        }
+    }
+
+    fn serve(&'static self) {
         context::with(|context| context.is_pool_thread.set(true));
-        while let Some(job) = self.next_job() {
+        let mut worker = Worker { pool: self, next: None, blocks_all_signals: true };
+        let sleeper = Arc::default();
+        while let Some(job) = worker.next.take().or_else(|| worker.wait_for_job(&sleeper)) {
             // ThreadSanitizer has not seen the condition variable take the lock.
             #[cfg(sanitizing_threads)]
             drop(lock(&self.state));
             // The job contains its own panics, but not those of the waker that it calls.
-            discard(contain(|| job.run(&mut || lock(&self.state).busy -= 1)));
+            discard(contain(|| job.run(&mut worker)));
         }
+    }
+}
+
+/// One of a pool's threads.
+pub(super) struct Worker {
+    pool: &'static Pool,
+    next: Option<Box<dyn Job>>,
+    blocks_all_signals: bool,
+}
+
+impl Worker {
+    /// Takes the next job or counts as idle, and leaves the last job's signal mask behind.
+    pub(super) fn move_on(&mut self) {
+        let mut state = lock(&self.pool.state);
+        let next = state.queue.pop_front();
+        state.busy -= usize::from(next.is_none());
+        Pool::unlock_and_wake(state);
+        self.set_mask(next.as_ref().and_then(|job| job.mask()));
+        self.next = next;
+    }
+
+    /// A job may have changed the mask, so it is set also if the next job's is the same.
+    fn set_mask(&mut self, mask: Option<&Mask>) {
+        match mask {
+            Some(mask) => mask.set(),
+            None if self.blocks_all_signals => {}
+            None => Mask::all().set(),
+        }
+        self.blocks_all_signals = mask.is_none();
     }
 
     /// Gives `None`, and counts this thread out, after it has been idle for long enough.
-    fn next_job(&self) -> Option<Box<dyn Job>> {
-        let mut state = lock(&self.state);
-        if state.queue.is_empty() {
-            state.asleep += 1;
-            let is_empty = |state: &mut State| state.queue.is_empty();
-            let waited = self.work_arrived.wait_timeout_while(state, IDLE_TIMEOUT, is_empty);
+    fn wait_for_job(&mut self, sleeper: &Arc<Sleeper>) -> Option<Box<dyn Job>> {
+        let (mut state, mut has_timed_out) = (lock(&self.pool.state), false);
+        while state.queue.is_empty() && !has_timed_out {
+            state.asleep.push(Arc::clone(sleeper));
+            let sleeps_on = |_: &mut State| !sleeper.is_woken.load(Relaxed);
+            let waited = sleeper.condvar.wait_timeout_while(state, IDLE_TIMEOUT, sleeps_on);
             (state, _) = waited.unwrap_or_else(PoisonError::into_inner);
-            state.asleep -= 1;
+            has_timed_out = !sleeper.is_woken.swap(false, Relaxed);
         }
-        let job = state.queue.pop_front();
-        match job {
-            Some(_) => state.busy += 1,
-            None => state.threads -= 1,
+        if has_timed_out {
+            state.asleep.retain(|other| !Arc::ptr_eq(other, sleeper));
         }
-        if state.threads == 0 {
+        let Some(job) = state.queue.pop_front() else {
+            state.threads -= 1;
+            // The queue may have grown large in a burst.
             state.queue = VecDeque::new();
-        }
-        job
+            state.asleep.shrink_to_fit();
+            return None;
+        };
+        state.busy += 1;
+        Pool::unlock_and_wake(state);
+        self.set_mask(job.mask());
+        Some(job)
     }
 }
