@@ -51,6 +51,7 @@ compile_error!("sdev runs on 64-bit Linux only");
 
 mod error;
 mod fairness;
+mod memory;
 mod report;
 mod sync;
 mod sys;

@@ -14,7 +14,7 @@ impl Loop {
     }
 
     #[inline]
-    pub(crate) fn add_alarm(
+    pub(crate) fn add_waker_timer(
         &self,
         clock: Clock,
         (deadline, accuracy): (u64, u64),
@@ -28,7 +28,7 @@ impl Loop {
     }
 
     /// Gives `false` if the timer has fired.
-    pub(crate) fn move_alarm(
+    pub(crate) fn move_waker_timer(
         &self,
         clock: Clock,
         key: Key,
@@ -44,7 +44,7 @@ impl Loop {
 
     /// Makes sure that the timer has this waker. Gives `false` if it has fired.
     #[inline]
-    pub(crate) fn renew_alarm(&self, clock: Clock, key: Key, waker: &Waker) -> bool {
+    pub(crate) fn renew_waker_timer(&self, clock: Clock, key: Key, waker: &Waker) -> bool {
         match self.0.timers.wheel(clock).get_mut(key) {
             Due::Wake(known) if known.will_wake(waker) => return true,
             Due::Wake(_) => {}
@@ -58,10 +58,29 @@ impl Loop {
 
     /// Gives back the waker, unless the timer has fired.
     #[inline]
-    pub(crate) fn remove_alarm(&self, clock: Clock, key: Key) -> Option<Waker> {
+    pub(crate) fn remove_waker_timer(&self, clock: Clock, key: Key) -> Option<Waker> {
         match self.0.timers.wheel(clock).remove(key) {
             Due::Wake(waker) => Some(waker),
             _ => None,
         }
+    }
+}
+
+/// The wheels' part in `task::tidy`.
+impl Loop {
+    #[inline]
+    pub(crate) fn has_spare_memory(&self) -> bool {
+        let timers = &self.0.timers;
+        timers.clocks_in_use().any(|clock| timers.wheel(clock).has_spare_memory())
+    }
+
+    pub(crate) fn begin_period(&self) {
+        let timers = &self.0.timers;
+        timers.clocks_in_use().for_each(|clock| timers.wheel(clock).begin_period());
+    }
+
+    pub(crate) fn release_some(&self) -> bool {
+        let timers = &self.0.timers;
+        timers.clocks_in_use().any(|clock| timers.wheel(clock).release_some())
     }
 }

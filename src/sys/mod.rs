@@ -12,6 +12,7 @@ pub(crate) mod inherited;
 #[cfg(feature = "netlink")]
 pub(crate) mod netlink;
 pub(crate) mod notifier;
+pub(crate) mod pages;
 pub(crate) mod parent_death;
 pub(crate) mod signal;
 #[cfg(feature = "tokio")]

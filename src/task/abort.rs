@@ -61,6 +61,19 @@ impl AbortHandle {
     }
 }
 
+/// Most handles from a `JoinSet` are dropped at once, and their tasks should pay nothing for them.
+impl Drop for AbortHandle {
+    fn drop(&mut self) {
+        // The table has the other reference.
+        if let Some(address) = self.0.as_ref().filter(|it| Arc::strong_count(it) == 2)
+            && context::executor_if(address.executor).is_some()
+            && !self.is_finished()
+        {
+            context::with(|context| context.tasks.remove_address(address.task));
+        }
+    }
+}
+
 impl fmt::Debug for AbortHandle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AbortHandle").field("finished", &self.is_finished()).finish()

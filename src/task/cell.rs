@@ -16,7 +16,7 @@ use std::pin::Pin;
 use std::ptr::NonNull;
 use std::task::{Context, Poll, Waker};
 
-use super::free_list::FreeList;
+use super::allocator::{Allocator, Origin};
 use super::id::TaskId;
 use super::join_error::{JoinError, contain};
 use super::label::Label;
@@ -36,7 +36,7 @@ pub(super) trait Schedule {
     /// The task has finished.
     fn remove(task: &TaskRef);
 
-    fn with_free_list<T>(visit: impl FnOnce(&FreeList) -> T) -> T;
+    fn with_allocator<T>(visit: impl FnOnce(&Allocator) -> T) -> T;
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,6 +60,8 @@ pub(super) mod flag {
     pub(in crate::task) const ADDRESSED: u8 = 8;
     /// A warning has said that it never ran.
     pub(in crate::task) const REPORTED: u8 = 16;
+    /// Its memory is the global allocator's.
+    pub(super) const ON_HEAP: u8 = 32;
 }
 
 pub(super) struct Header {
@@ -246,8 +248,12 @@ impl<F: Future, S: Schedule> Task<F, S> {
     ///
     /// `header` is that of a `Self` with no references and an empty body.
     unsafe fn free(header: NonNull<Header>) {
-        // SAFETY: this is the allocation's layout. A finished task's header owns nothing.
-        S::with_free_list(|list| unsafe { list.free(header.cast(), Layout::new::<Self>()) });
+        // SAFETY: it has not been freed yet.
+        let is_on_heap = unsafe { header.as_ref() }.is(flag::ON_HEAP);
+        let origin = if is_on_heap { Origin::Heap } else { Origin::Chunk };
+        // SAFETY: a task never leaves the thread that allocated it, and once it has finished its
+        // header owns nothing.
+        S::with_allocator(|it| unsafe { it.free(header.cast(), origin, Layout::new::<Self>()) });
     }
 }
 
@@ -262,8 +268,8 @@ impl<T, S: Schedule> RawJoinHandle<T, S> {
     where
         F: Future<Output = T>,
     {
-        let task = S::with_free_list(|list| list.allocate(Layout::new::<Task<F, S>>()))
-            .cast::<Task<F, S>>();
+        let (block, origin) = S::with_allocator(|it| it.allocate(Layout::new::<Task<F, S>>()));
+        let task = block.cast::<Task<F, S>>();
         let header = Header {
             vtable: &Task::<F, S>::VTABLE,
             id: Cell::default(),
@@ -275,7 +281,7 @@ impl<T, S: Schedule> RawJoinHandle<T, S> {
             references: Cell::new(1),
             stage: Cell::new(Stage::Waiting),
             scheduled: Cell::default(),
-            flags: Cell::default(),
+            flags: Cell::new(if origin == Origin::Heap { flag::ON_HEAP } else { 0 }),
         };
         let body = Body { future: ManuallyDrop::new(future) };
         // SAFETY: the memory is ours, and has the layout of this task.

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::mem::ManuallyDrop;
 use std::rc::{Rc, Weak};
 
+use super::allocator::Allocator;
 use super::executor::Executor;
-use super::free_list::FreeList;
 use super::id::ExecutorId;
 use super::inbox;
 #[cfg(all(test, loom))]
@@ -29,7 +29,7 @@ pub(crate) struct Context {
     pub(super) tasks: Table,
     /// The queues that tasks share, by priority. That of sdev's own tasks has none.
     pub(super) queues: RefCell<BTreeMap<Option<Priority>, Weak<RunQueue>>>,
-    pub(super) free_list: FreeList,
+    pub(super) allocator: Allocator,
 
     // These belong to the task that is being polled.
     pub(super) running: QueueSlot,
@@ -62,7 +62,7 @@ thread_local! {
             executor: RefCell::new(None),
             tasks: Table::new(),
             queues: RefCell::new(BTreeMap::new()),
-            free_list: FreeList::new(),
+            allocator: Allocator::new(),
             running: QueueSlot::new(),
             slice: Slice::new(),
             budget: Cell::new(Budget::UNLIMITED),

@@ -9,6 +9,7 @@ use super::id::ExecutorId;
 use super::inbox::Inbox;
 use crate::event::kind::relay::Relay;
 use crate::event::{Clock, Exit, Io, Loop, Source};
+use crate::wheel::Key;
 
 /// `lifecycle` starts and closes it, and a `KeepAlive` keeps it open.
 pub(crate) struct Executor {
@@ -21,6 +22,7 @@ pub(crate) struct Executor {
     /// The sources of sockets. They stay on this thread, wherever the sockets go.
     pub(crate) relays: RefCell<Slab<Source<Relay>>>,
     pub(super) inbox: Inbox,
+    pub(super) tidy_timer: Cell<Option<Key>>,
     /// One reads the inbox, and the other closes the executor when the loop exits.
     pub(super) sources: Cell<Option<(Source<Io>, Source<Exit>)>>,
     pub(crate) event_loop: Loop,
@@ -40,6 +42,7 @@ impl Executor {
             withdrawn_exits: Cell::default(),
             relays: RefCell::default(),
             inbox,
+            tidy_timer: Cell::default(),
             sources: Cell::default(),
             event_loop,
         })

@@ -10,13 +10,13 @@ use std::task::{Context, Poll, Waker};
 
 use futures_core::Stream;
 use pin_project_lite::pin_project;
-use slab::Slab;
 
 use super::abort::AbortHandle;
 use super::join::JoinHandle;
 use super::join_error::JoinError;
 use super::spawn::{Builder, boxed_if_large};
 use super::{budget, waiting};
+use crate::memory::Slots;
 
 /// Tasks whose results are taken in the order in which they finish. Dropping the set aborts them.
 ///
@@ -44,7 +44,7 @@ use super::{budget, waiting};
 /// Giving up on the stream's next item loses no result.
 #[must_use = "dropping the set aborts its tasks: call `detach_all` to let them run on"]
 pub struct JoinSet<T> {
-    tasks: Slab<JoinHandle<T>>,
+    tasks: Slots<JoinHandle<T>>,
     finished: Rc<Finished>,
 }
 
@@ -103,18 +103,19 @@ impl Builder {
         set: &mut JoinSet<F::Output>,
         future: F,
     ) -> AbortHandle {
-        let entry = set.tasks.vacant_entry();
-        let notice = Notice { key: entry.key(), finished: Rc::clone(&set.finished) };
-        entry
-            .insert(self.spawn_at(Member { future, notice }, std::panic::Location::caller()))
-            .abort_handle()
+        let key = set.tasks.next_key();
+        let notice = Notice { key, finished: Rc::clone(&set.finished) };
+        let task = self.spawn_at(Member { future, notice }, std::panic::Location::caller());
+        let abort_handle = task.abort_handle();
+        set.tasks.insert(task);
+        abort_handle
     }
 }
 
 impl<T> JoinSet<T> {
     /// Makes an empty set.
     pub fn new() -> Self {
-        Self { tasks: Slab::new(), finished: Rc::default() }
+        Self { tasks: Slots::new(), finished: Rc::default() }
     }
 
     /// Starts a task in the set, as [`spawn`](super::spawn) does. For a priority or a name, use
@@ -131,7 +132,7 @@ impl<T> JoinSet<T> {
 
     /// Whether there is no result left to take.
     pub fn is_empty(&self) -> bool {
-        self.tasks.is_empty()
+        self.len() == 0
     }
 
     /// Waits for a task to finish and gives its result, or `None` if the set is empty.
@@ -147,21 +148,35 @@ impl<T> JoinSet<T> {
     pub fn try_join_next(&mut self) -> Option<Result<T, JoinError>> {
         let key = *self.finished.keys.borrow().front()?;
         let mut cx = Context::from_waker(Waker::noop());
-        let Poll::Ready(result) = Pin::new(&mut self.tasks[key]).poll(&mut cx) else { return None };
+        let task = self.tasks.get_mut(key)?;
+        let Poll::Ready(result) = Pin::new(task).poll(&mut cx) else { return None };
         self.finished.keys.borrow_mut().pop_front();
         self.tasks.remove(key);
+        self.release_spare_memory();
         Some(result)
+    }
+
+    /// A set has no timer to wait with, but taking its few bytes a task again costs next to nothing.
+    fn release_spare_memory(&mut self) {
+        if self.tasks.has_spare_memory() {
+            self.tasks.begin_period();
+            self.tasks.release_some();
+        }
+        let mut keys = self.finished.keys.borrow_mut();
+        if keys.is_empty() {
+            keys.shrink_to(1024);
+        }
     }
 
     /// Aborts every task. They stay in the set until their results are taken.
     pub fn abort_all(&mut self) {
-        self.tasks.iter().for_each(|(_, task)| task.abort());
+        self.tasks.values().for_each(JoinHandle::abort);
     }
 
     /// Empties the set, and lets its tasks run on.
     pub fn detach_all(&mut self) {
         self.finished = Rc::default();
-        self.tasks.clear();
+        self.tasks = Slots::new();
     }
 
     /// Aborts every task and waits until all are dropped. Their results, panics too, are ignored.

@@ -10,7 +10,7 @@ use super::join_error::JoinError;
 #[cfg(all(test, loom))]
 use super::model::thread_local;
 use super::unclaimed::{discard, warn_of_tasks_that_never_ran};
-use super::{context, waker};
+use super::{context, tidy, waker};
 use crate::Priority;
 use crate::error::Doing;
 use crate::event::{Events, Source};
@@ -56,7 +56,7 @@ fn start(is_closing: bool) -> io::Result<Rc<Executor>> {
         context.tasks.abandon();
         context.queues.take();
         mem::forget(context.executor.replace(Some(Rc::clone(&executor))));
-        context.free_list.start_keeping();
+        context.allocator.open();
     });
     Ok(executor)
 }
@@ -107,10 +107,11 @@ pub(crate) fn close(executor: &Executor) {
         context.tasks.iter().for_each(|task| task.cancel(JoinError::cancelled()));
         context.tasks.clear();
         context.queues.take();
-        context.free_list.stop_keeping();
+        context.allocator.close();
     });
     // Those of a `Handle` own users' futures, whose destructors may panic.
     executor.inbox.close().messages.into_iter().for_each(|message| discard(Ok(message)));
+    tidy::stop(executor);
     executor.sources.take();
     let relays: Vec<_> = executor.relays.borrow().iter().map(|(_, relay)| relay.clone()).collect();
     relays.into_iter().for_each(Source::abandon);

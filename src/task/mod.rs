@@ -18,7 +18,7 @@
 // task's cell, its run queue and the list between them point at each other.
 
 // Plain data, which knows nothing of the thread that it is on.
-mod free_list;
+mod allocator;
 mod id;
 pub(crate) mod label;
 
@@ -41,6 +41,7 @@ pub(crate) mod context;
 pub(crate) mod budget;
 pub(crate) mod dump;
 pub(crate) mod shutdown_guard;
+mod tidy;
 mod unclaimed;
 pub(crate) mod waker;
 

@@ -1,23 +1,22 @@
 //! Putting tasks on run queues, and polling them from there.
 
 use std::cell::{Cell, OnceCell};
-
 use std::rc::{Rc, Weak};
 use std::task::Waker;
 use std::time::Duration;
 use std::{io, mem};
 
+use super::allocator::Allocator;
 use super::cell::{Schedule, Stage, TaskRef, flag};
 use super::context::{self, Context};
 use super::executor::Executor;
-use super::free_list::FreeList;
 use super::id::TaskId;
 use super::join_error::JoinError;
 use super::keep_alive::KeepAlive;
 use super::label::Label;
 use super::list::List;
 use super::run_queue::{Members, RunQueue};
-use super::{unclaimed, waker};
+use super::{tidy, unclaimed, waker};
 use crate::event::Clock;
 use crate::event::clock::uptime;
 use crate::event::node::Class;
@@ -50,8 +49,8 @@ impl Schedule for ThisThread {
     }
 
     #[inline]
-    fn with_free_list<T>(visit: impl FnOnce(&FreeList) -> T) -> T {
-        context::with(|context| visit(&context.free_list))
+    fn with_allocator<T>(visit: impl FnOnce(&Allocator) -> T) -> T {
+        context::with(|context| visit(&context.allocator))
     }
 }
 
@@ -166,6 +165,7 @@ fn run_slice(context: &Context, queue: &Rc<RunQueue>) {
     if !queue.ready.is_empty() {
         queue.trigger();
     }
+    tidy::after_slice(context, &queue.executor);
 }
 
 /// Whether the first task that yielded in this slice is next, or has left the queue.

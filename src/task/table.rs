@@ -6,15 +6,14 @@ use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use slab::Slab;
-
 use super::cell::{TaskRef, flag};
 use super::id::{ExecutorId, SLOTS, Tag, TaskId};
 use super::label::Label;
+use crate::memory::Slots;
 
 /// No task runs while any of this is borrowed.
 pub(super) struct Table {
-    tasks: RefCell<Slab<TaskRef>>,
+    tasks: RefCell<Slots<TaskRef>>,
     /// By slot. Few tasks have one, so they take no room in the tasks.
     names: RefCell<BTreeMap<usize, String>>,
     /// Likewise, for the tasks that have an abort handle.
@@ -33,7 +32,7 @@ pub(super) struct Address {
 impl Table {
     pub(super) const fn new() -> Self {
         Self {
-            tasks: RefCell::new(Slab::new()),
+            tasks: RefCell::new(Slots::new()),
             names: RefCell::new(BTreeMap::new()),
             addresses: RefCell::new(BTreeMap::new()),
             generation: Cell::new(0),
@@ -84,7 +83,7 @@ impl Table {
 
     /// The tasks, one at a time and with nothing borrowed in between, so that they can be dropped.
     pub(super) fn iter(&self) -> impl Iterator<Item = TaskRef> {
-        let slots = 0..self.tasks.borrow().capacity();
+        let slots = 0..self.tasks.borrow().end();
         slots.filter_map(|slot| self.tasks.borrow().get(slot).cloned())
     }
 
@@ -96,6 +95,11 @@ impl Table {
         Some(Arc::clone(self.addresses.borrow_mut().entry(id.slot()).or_insert_with(new)))
     }
 
+    /// Forgets the address of a task that has not finished.
+    pub(super) fn remove_address(&self, task: TaskId) {
+        self.addresses.borrow_mut().remove(&task.slot());
+    }
+
     pub(super) fn set_name(&self, task: &TaskRef, name: String) {
         task.set(flag::NAMED);
         self.names.borrow_mut().insert(task.id.get().slot(), name);
@@ -104,6 +108,19 @@ impl Table {
     pub(super) fn label(&self, task: &TaskRef) -> Label {
         let name = || self.names.borrow().get(&task.id.get().slot()).cloned();
         Label { name: task.is(flag::NAMED).then(name).flatten(), location: task.location }
+    }
+
+    #[inline]
+    pub(super) fn has_spare_memory(&self) -> bool {
+        self.tasks.borrow().has_spare_memory()
+    }
+
+    pub(super) fn begin_period(&self) {
+        self.tasks.borrow_mut().begin_period();
+    }
+
+    pub(super) fn release_some(&self) -> bool {
+        self.tasks.borrow_mut().release_some().is_some()
     }
 
     /// Gives back the memory of a table whose tasks have all finished.

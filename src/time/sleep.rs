@@ -168,7 +168,7 @@ impl Sleep {
         (self.deadline, self.done, self.yields) = (deadline, false, 0);
         let Some(executor) = &self.executor else { return };
         match executor.executor().filter(|_| !self.is_elapsed()) {
-            Some(here) if here.event_loop.move_alarm(self.clock, self.key, self.window()) => {
+            Some(here) if here.event_loop.move_waker_timer(self.clock, self.key, self.window()) => {
                 here.alert_outer_loop();
             }
             _ => self.cancel_and_wake(),
@@ -191,7 +191,8 @@ impl Sleep {
     #[inline]
     pub(super) fn poll_elapsed(&mut self, waker: &Waker, role: Role) -> Poll<()> {
         let here = self.executor.as_ref().and_then(KeepAlive::executor);
-        let waiting = here.map(|here| here.event_loop.renew_alarm(self.clock, self.key, waker));
+        let waiting =
+            here.map(|here| here.event_loop.renew_waker_timer(self.clock, self.key, waker));
         if waiting == Some(false) || self.is_elapsed() {
             let has_just_fired = waiting == Some(false) && self.yields == 0;
             if self.yield_for_io(waker, role, has_just_fired) {
@@ -229,7 +230,7 @@ impl Sleep {
         self.cancel(drop);
         let here =
             waiting::executor_for(waker).unwrap_or_else(|error| panic!("cannot sleep: {error}"));
-        self.key = here.event_loop.add_alarm(self.clock, self.window(), waker.clone());
+        self.key = here.event_loop.add_waker_timer(self.clock, self.window(), waker.clone());
         self.executor = Some(KeepAlive::new(&here));
         here.alert_outer_loop();
     }
@@ -243,8 +244,9 @@ impl Sleep {
     fn cancel(&mut self, dispose: impl FnOnce(Waker) + Send + 'static) {
         if let Some(executor) = self.executor.take() {
             let (clock, key) = (self.clock, self.key);
-            executor
-                .release_after(move |it| _ = it.event_loop.remove_alarm(clock, key).map(dispose));
+            executor.release_after(move |it| {
+                _ = it.event_loop.remove_waker_timer(clock, key).map(dispose)
+            });
         }
     }
 }

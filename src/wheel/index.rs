@@ -6,7 +6,12 @@
 //! time, so it needs no current time and never asks for a wake-up. A key moves down at most eleven
 //! times in its life.
 
+use std::ops::Range;
+
 use slab::Slab;
+
+use crate::memory::truncate;
+use crate::sys::pages::{self, AnyBytes};
 
 const BITS: u32 = 6;
 const SLOTS: usize = 1 << BITS;
@@ -15,7 +20,8 @@ const SEARCHED: usize = 8;
 
 /// Set in a link that points at a slot, as both ends of a list do.
 const IS_SLOT: u32 = 1 << 31;
-const UNLINKED: u32 = u32::MAX;
+/// No key. It is zero because the links in a page that was given back read as zeros.
+const UNLINKED: u32 = 0;
 
 /// A level's number times 64, plus the position on that level.
 type Slot = u32;
@@ -28,6 +34,10 @@ struct Link {
     previous: u32,
     next: u32,
 }
+
+#[allow(unsafe_code, reason = "the pages of unused links are given back")]
+// SAFETY: it holds only integers.
+unsafe impl AnyBytes for Link {}
 
 /// Meaningful only while the slot is occupied. In a cascaded slot `first` is the finer level.
 #[derive(Clone, Copy, Default)]
@@ -86,6 +96,13 @@ impl Index {
             let unlinked = Link { time: 0, previous: UNLINKED, next: UNLINKED };
             self.links.resize(key as usize + 1, unlinked);
         }
+    }
+
+    /// Gives back the memory of `keys`, and of all keys from `end` on. None of them is in the index.
+    pub(super) fn release(&mut self, keys: Range<usize>, end: usize) {
+        let keys = keys.start..keys.end.min(self.links.len());
+        pages::discard(self.links.get_mut(keys).unwrap_or_default());
+        truncate(&mut self.links, end);
     }
 
     /// The keys with their times, in no order.

@@ -7,8 +7,9 @@ mod tests;
 mod wake_up;
 
 use index::Index;
-use slab::Slab;
 pub(crate) use wake_up::wake_up;
+
+use crate::memory::Slots;
 
 /// The time that never comes.
 pub(crate) const NEVER: u64 = u64::MAX;
@@ -19,7 +20,7 @@ pub(crate) const DEFAULT_ACCURACY: u64 = 250_000;
 /// Bounds the memory that waiting changes take, and the time to apply them.
 const MOST_CHANGES: usize = 512;
 
-/// The place of a timer in its wheel.
+/// The place of a timer in its wheel, counted from one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Key(u32);
 
@@ -32,7 +33,7 @@ pub(crate) struct Window {
 
 /// The timers of one clock, each carrying a `T`.
 pub(crate) struct Wheel<T> {
-    timers: Slab<T>,
+    timers: Slots<T>,
     /// What the indexes have yet to learn, oldest first. Most timeouts are cancelled before they
     /// leave it, and the cache misses of the others overlap when they are applied together.
     changes: Vec<Change>,
@@ -57,7 +58,7 @@ struct Change {
 impl<T> Wheel<T> {
     pub(crate) fn new() -> Self {
         Self {
-            timers: Slab::new(),
+            timers: Slots::new(),
             changes: Vec::new(),
             by_deadline: Index::new(),
             by_window_end: Index::new(),
@@ -68,18 +69,18 @@ impl<T> Wheel<T> {
     /// Adds a timer that is not armed yet.
     #[inline]
     pub(crate) fn insert(&mut self, value: T) -> Key {
-        Key(self.timers.insert(value) as u32)
+        Key(self.timers.insert(value) as u32 + 1)
     }
 
     #[inline]
     pub(crate) fn remove(&mut self, key: Key) -> T {
         self.disarm(key);
-        self.timers.remove(key.0 as usize)
+        self.timers.remove(key.0 as usize - 1).expect("a timer is removed once")
     }
 
     #[inline]
     pub(crate) fn get_mut(&mut self, key: Key) -> &mut T {
-        &mut self.timers[key.0 as usize]
+        self.timers.get_mut(key.0 as usize - 1).expect("the timer has not been removed")
     }
 
     /// Arms a timer, or moves one that is armed.
@@ -101,6 +102,25 @@ impl<T> Wheel<T> {
     /// The number of timers, armed or not.
     pub(crate) fn len(&self) -> usize {
         self.timers.len()
+    }
+
+    #[inline]
+    pub(crate) fn has_spare_memory(&self) -> bool {
+        self.timers.has_spare_memory()
+    }
+
+    pub(crate) fn begin_period(&mut self) {
+        self.timers.begin_period();
+    }
+
+    /// Gives back a piece of memory, if any has been unneeded since `begin_period`.
+    pub(crate) fn release_some(&mut self) -> bool {
+        self.flush();
+        let Some(vacant) = self.timers.release_some() else { return false };
+        for index in [&mut self.by_deadline, &mut self.by_window_end] {
+            index.release(vacant.start + 1..vacant.end + 1, self.timers.end() + 1);
+        }
+        true
     }
 
     pub(crate) fn earliest_deadline(&mut self) -> u64 {
