@@ -251,7 +251,7 @@ impl Child {
     ///
     /// # Errors
     ///
-    /// Those of [`wait`](Self::wait) and [`Signals::new`](crate::signal::Signals::new).
+    /// Those of [`wait`](Self::wait).
     pub async fn next_change(&mut self) -> io::Result<Change> {
         self.change(Interest::AnyChange).await
     }

@@ -10,6 +10,8 @@
 //!
 //! - The kernel names only its first such child, so one that nobody waits for hides the rest.
 //! - A child that the kernel or other code has reaped is never named.
+//!
+//! While there can be no listener, as for want of descriptors, a timer does all the waking.
 
 use std::collections::{BTreeMap, HashMap};
 use std::future::poll_fn;
@@ -22,6 +24,7 @@ use std::time::Duration;
 
 use super::unreaped::Interest;
 use crate::error::Doing;
+use crate::report::warning;
 use crate::signal::{self, Signal, Signals};
 use crate::sync::lock;
 use crate::sys::child::{kernel_reaps_children, wait_by_number};
@@ -33,6 +36,8 @@ use crate::time::{Sleep, sleep};
 const DELAY_WHILE_HIDDEN: Duration = Duration::from_micros(100);
 /// For each waiter, how long after a signal all are woken in any case.
 const DELAY_AT_MOST: Duration = Duration::from_millis(10);
+/// How often, at most, all are woken while there is no listener.
+const DELAY_WITHOUT_LISTENER: Duration = Duration::from_millis(50);
 
 /// A static, because it is how the waiters of one loop find each other.
 static DISPATCHERS: PerProcess<Mutex<HashMap<ThreadId, Weak<Dispatcher>>>> = PerProcess::new();
@@ -53,7 +58,7 @@ struct Dispatcher {
     executor: ExecutorId,
     owner: Process,
     task: AbortHandle,
-    listener: Mutex<Signals>,
+    listener: Mutex<Option<Signals>>,
     state: Mutex<State>,
 }
 
@@ -65,9 +70,8 @@ struct State {
     wanting_any_change: usize,
     /// The task's waker, while some change may not have reached its waiter.
     unfinished: Option<Waker>,
-    /// The task is gone, with its loop or for the reason in `failure`.
+    /// The task is gone, with its loop.
     is_closed: bool,
-    failure: Option<Arc<io::Error>>,
 }
 
 impl Waiter {
@@ -80,16 +84,13 @@ impl Waiter {
         let executor = KeepAlive::new(&*task::waiting::executor_for(waker)?);
         if let Some((dispatcher, key)) = &self.registered {
             let mut state = lock(&dispatcher.state);
-            if let Some(failure) = &state.failure {
-                return Err(io::Error::new(failure.kind(), Arc::clone(failure)));
-            }
             if dispatcher.executor == executor.id() && !state.is_closed {
                 let _replaced = state.wakers.insert(*key, Some(waker.clone()));
                 drop(state);
                 return Ok(());
             }
         }
-        let dispatcher = Dispatcher::of(executor.id()).doing("listen for SIGCHLD")?;
+        let dispatcher = Dispatcher::of(executor.id()).doing("wait for SIGCHLD")?;
         let mut state = lock(&dispatcher.state);
         state.last_serial += 1;
         state.wanting_any_change += usize::from(self.interest == Interest::AnyChange);
@@ -129,7 +130,8 @@ impl Dispatcher {
         if let Some(existing) = existing.filter(|it| !lock(&it.state).is_closed) {
             return Ok(existing);
         }
-        let (owner, listener) = (Process::current()?, Mutex::new(Signals::new([Signal::CHLD])?));
+        let owner = Process::current()?;
+        let listener = Mutex::new(Signals::new([Signal::CHLD]).inspect_err(warn).ok());
         let dispatcher = Arc::new_cyclic(|weak| {
             let mut task = Task { dispatcher: weak.clone(), while_hidden: None, at_most: None };
             let builder = task::Builder::internal("pass on SIGCHLD");
@@ -144,18 +146,31 @@ impl Dispatcher {
     }
 
     /// Takes the signals that have come. Gives the children that they name, or `None` for none.
-    fn take_signals(&self, cx: &mut Context<'_>) -> io::Result<Option<Vec<u32>>> {
+    fn take_signals(&self, cx: &mut Context<'_>) -> Option<Vec<u32>> {
         let (mut listener, mut named) = (lock(&self.listener), None::<Vec<u32>>);
-        while let Poll::Ready(delivery) = listener.poll_recv(cx) {
+        while let Poll::Ready(delivery) = listener.as_mut()?.poll_recv(cx) {
             let named = named.get_or_insert_default();
             match delivery {
                 Ok(info) => named.push(info.pid()),
                 Err(error) if error.kind() == signal::OVERFLOW => {}
-                Err(error) => return Err(error).doing("wait for SIGCHLD"),
+                Err(error) => {
+                    *listener = None;
+                    drop(listener);
+                    warn(&error);
+                    break;
+                }
             }
         }
-        Ok(named)
+        named
     }
+
+    fn is_listening(&self) -> bool {
+        lock(&self.listener).is_some()
+    }
+}
+
+fn warn(error: &io::Error) {
+    warning!("asking about children on a timer, since SIGCHLD cannot be heard: {error}");
 }
 
 impl Drop for Dispatcher {
@@ -206,18 +221,15 @@ struct Task {
 impl Task {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Some(dispatcher) = self.dispatcher.upgrade() else { return Poll::Ready(()) };
-        let named = match dispatcher.take_signals(cx) {
-            Ok(named) => named,
-            Err(error) => {
-                lock(&dispatcher.state).failure = Some(Arc::new(error));
-                return Poll::Ready(());
-            }
-        };
+        let (named, is_listening) = (dispatcher.take_signals(cx), dispatcher.is_listening());
         let mut state = lock(&dispatcher.state);
         let waiters = u32::try_from(state.wakers.len()).unwrap_or(u32::MAX);
         let mut woken = Vec::new();
         named.iter().flatten().for_each(|&pid| woken.extend(state.take_wakers_of(pid)));
-        if named.is_some() {
+        if !is_listening {
+            let delay = DELAY_WITHOUT_LISTENER.max(DELAY_WHILE_HIDDEN * waiters);
+            self.at_most.get_or_insert_with(|| sleep(delay));
+        } else if named.is_some() {
             self.at_most.get_or_insert_with(|| sleep(DELAY_AT_MOST * waiters));
         }
         if state.unfinished.take().is_some() || named.is_some() {
@@ -237,6 +249,11 @@ impl Task {
         let is_due = |timer: &mut Sleep| Pin::new(timer).poll(cx).is_ready();
         if self.while_hidden.iter_mut().chain(&mut self.at_most).any(is_due) {
             (self.while_hidden, self.at_most) = (None, None);
+            if !is_listening {
+                // The first failure has been reported.
+                *lock(&dispatcher.listener) = Signals::new([Signal::CHLD]).ok();
+                cx.waker().wake_by_ref();
+            }
             let mut state = lock(&dispatcher.state);
             state.unfinished = None;
             woken.append(&mut state.take_all_wakers());
@@ -246,7 +263,7 @@ impl Task {
     }
 }
 
-/// The waiters that are left learn of the failure, or move to the loop that polls them next.
+/// The waiters that are left move to the loop that polls them next.
 impl Drop for Task {
     fn drop(&mut self) {
         if let Some(dispatcher) = self.dispatcher.upgrade().filter(|it| it.owner.is_current()) {

@@ -131,18 +131,15 @@ impl Unreaped {
     }
 
     fn wait(&self, options: c_int) -> io::Result<Option<ExitStatus>> {
-        let info = self.through_pidfd(|pidfd| sys::wait(pidfd, options)).unwrap_or_else(|| {
-            match self.pidfd.as_ref().is_some_and(|pidfd| sys::is_reaped(pidfd.as_fd())) {
-                true => Err(Errno::CHILD.into()),
-                false => sys::wait_by_number(Some(self.pid), options),
+        let info = match self.through_pidfd(|pidfd| sys::wait(pidfd, options)) {
+            Some(info) => info,
+            None if self.pidfd.as_ref().is_some_and(|pidfd| sys::is_reaped(pidfd.as_fd())) => {
+                Err(Errno::CHILD.into())
             }
-        });
-        match info {
-            Err(error) if is_refusal(&error) && options & WNOWAIT == 0 => {
-                sys::waitpid(self.pid, options & !WEXITED)
-            }
-            info => Ok(info?.map(|info| info.status())),
-        }
+            None if options & WNOWAIT != 0 => sys::wait_by_number(Some(self.pid), options),
+            None => return sys::waitpid(self.pid, options & !WEXITED),
+        };
+        Ok(info?.map(|info| info.status()))
     }
 
     /// Takes the child's latest change, if there is one of interest. An end reaps it.

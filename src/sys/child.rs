@@ -97,7 +97,8 @@ fn waitid(kind: libc::idtype_t, id: u32, options: libc::c_int) -> io::Result<Opt
     }
 }
 
-/// The call that std waits with, which a sandbox that refuses `waitid` still allows.
+/// The call that std waits with, so every sandbox allows it. Under gVisor it also tells which signal
+/// stopped a child, and `waitid` does not.
 pub(crate) fn waitpid(pid: u32, options: libc::c_int) -> io::Result<Option<ExitStatus>> {
     let (pid, options) = (single(pid)?, WaitOptions::from_bits_retain(options.cast_unsigned()));
     let change = retry_on_intr(|| rustix::process::waitpid(Some(pid), options))?;

@@ -155,7 +155,7 @@ fn children_without_pidfds() {
         support::fail_system_call(SYS_pidfd_open, ENOSYS);
         Ok(())
     };
-    sweep_in(prepare, scenarios::children, &[SYS_waitid, SYS_kill]);
+    sweep_in(prepare, scenarios::children, &[SYS_wait4, SYS_kill]);
     sweep_in(prepare, scenarios::children_that_stop_and_lead_groups, &[SYS_signalfd4, SYS_kill]);
 }
 

@@ -167,6 +167,29 @@ fn a_wait_moves_to_another_thread_and_outlives_its_first_loop() {
 }
 
 #[test]
+fn a_child_is_awaited_with_no_descriptor_to_spare_and_the_loop_rests_once_there_are_some() {
+    single_threaded(|| {
+        refuse_pidfds();
+        let logs = support::capture_logs();
+        sdev::block_on(async {
+            let mut lasting = sleeper().spawn().unwrap();
+            let (mut child, hold) = held_child();
+            let (mut waiting, mut ending) = (pin!(lasting.wait()), pin!(child.wait()));
+            let limit = support::spare_descriptors(0);
+            assert!(futures::poll!(&mut waiting).is_pending());
+            assert!(futures::poll!(&mut ending).is_pending());
+            drop(hold);
+            assert!(ending.await.unwrap().success());
+            assert!(logs.contains("SIGCHLD cannot be heard"));
+            drop(limit);
+            let before = support::context_switches();
+            assert!(timeout(Duration::from_millis(600), waiting).await.is_err());
+            assert!(support::context_switches() - before < 8);
+        });
+    });
+}
+
+#[test]
 fn a_starved_waiter_holds_up_no_other() {
     single_threaded(|| {
         refuse_pidfds();
