@@ -2,10 +2,11 @@
 
 use std::fs::{File as StdFile, Metadata, OpenOptions as StdOptions};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{FileType, Stat};
 
 use super::{sys, unfinished};
 
@@ -17,10 +18,10 @@ pub(super) fn open(
     flags: Option<i32>,
 ) -> io::Result<(StdFile, bool)> {
     // Even a brief open of a FIFO would release a process that waits at its other end.
-    let existing = std::fs::metadata(path).ok();
-    if let Some(metadata) = &existing {
-        refuse_stream(metadata)?;
-        unfinished::wait_for_writes(metadata.into());
+    let existing = rustix::fs::stat(path).ok();
+    if let Some(status) = &existing {
+        refuse_stream(status)?;
+        unfinished::wait_for_writes(status.into());
     }
     let open = |extra| match flags {
         Some(flags) => options.clone().custom_flags(flags | libc::O_NOCTTY | extra).open(path),
@@ -46,10 +47,10 @@ pub(super) fn metadata(stat: impl Fn() -> io::Result<Metadata>) -> io::Result<Me
     stat()
 }
 
-pub(super) fn refuse_stream(metadata: &Metadata) -> io::Result<()> {
-    let reason = match metadata.file_type() {
-        kind if kind.is_fifo() => "it is a FIFO or a pipe: use sdev::io::Async",
-        kind if kind.is_socket() => "it is a socket: use sdev::net::UnixStream or sdev::io::Async",
+pub(super) fn refuse_stream(status: &Stat) -> io::Result<()> {
+    let reason = match FileType::from_raw_mode(status.st_mode) {
+        FileType::Fifo => "it is a FIFO or a pipe: use sdev::io::Fifo or sdev::io::Async",
+        FileType::Socket => "it is a socket: use sdev::net::UnixStream or sdev::io::Async",
         _ => return Ok(()),
     };
     Err(io::Error::new(ErrorKind::Unsupported, reason))

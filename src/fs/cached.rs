@@ -60,13 +60,8 @@ impl Cache {
 
     /// Finds a file on a local file system without opening it. A cached name does not make a real
     /// open quick: FUSE and NFS would still ask their server, and a device would run its driver.
-    fn find(
-        self,
-        folder: BorrowedFd<'_>,
-        path: &Path,
-        flags: OFlags,
-    ) -> Option<io::Result<(OwnedFd, Statx)>> {
-        let fd = match open(folder, path, flags | OFlags::PATH) {
+    fn find(self, path: &Path, flags: OFlags) -> Option<io::Result<(OwnedFd, Statx)>> {
+        let fd = match open(path, flags | OFlags::PATH) {
             Ok(fd) => fd,
             // The cache knows missing names too.
             Err(Errno::NOENT) => return Some(Err(Errno::NOENT.into())),
@@ -78,13 +73,22 @@ impl Cache {
         is_ready.then_some(Ok((fd, status)))
     }
 
-    pub(super) fn metadata(
-        self,
-        folder: BorrowedFd<'_>,
-        path: &Path,
-        flags: OFlags,
-    ) -> Option<io::Result<Metadata>> {
-        match self.find(folder, path, flags)? {
+    /// The metadata of a name in a folder that is known to be local, which saves asking for the mount.
+    pub(super) fn entry_metadata(self, folder: BorrowedFd<'_>, name: &Path) -> Option<Metadata> {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let same_mount = ResolveFlags::CACHED | ResolveFlags::NO_XDEV;
+        let entry = StdFile::from(
+            rustix::fs::openat2(folder, name, flags, Mode::empty(), same_mount).ok()?,
+        );
+        if unfinished::has_any_writes() && unfinished::has_writes((&entry.metadata().ok()?).into())
+        {
+            return None;
+        }
+        entry.metadata().ok()
+    }
+
+    pub(super) fn metadata(self, path: &Path, flags: OFlags) -> Option<io::Result<Metadata>> {
+        match self.find(path, flags)? {
             Ok((fd, _)) => StdFile::from(fd).metadata().ok().map(Ok),
             Err(missing) => Some(Err(missing)),
         }
@@ -93,13 +97,13 @@ impl Cache {
     pub(super) fn open(self, path: &Path) -> Option<io::Result<Opened>> {
         let is_regular =
             |it: &Statx| FileType::from_raw_mode(it.stx_mode.into()) == FileType::RegularFile;
-        match self.find(CWD, path, OFlags::empty())? {
+        match self.find(path, OFlags::empty())? {
             Ok((_, status)) if is_regular(&status) => {}
             Ok(_) => return None,
             Err(missing) => return Some(Err(missing)),
         }
         // Without `NONBLOCK`, this would wait for another process to give up a lease.
-        let file = StdFile::from(open(CWD, path, OFlags::NONBLOCK | OFlags::NOCTTY).ok()?);
+        let file = StdFile::from(open(path, OFlags::NONBLOCK | OFlags::NOCTTY).ok()?);
         // The name may have been given to another file in between.
         let status = mount::status(file.as_fd()).filter(is_regular)?;
         let file_system = FileSystem::known(&status).filter(|it| it.is_local())?;
@@ -123,6 +127,6 @@ impl Cache {
     }
 }
 
-fn open(folder: BorrowedFd<'_>, path: &Path, flags: OFlags) -> rustix::io::Result<OwnedFd> {
-    rustix::fs::openat2(folder, path, flags | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED)
+fn open(path: &Path, flags: OFlags) -> rustix::io::Result<OwnedFd> {
+    rustix::fs::openat2(CWD, path, flags | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED)
 }

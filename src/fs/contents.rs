@@ -52,7 +52,8 @@ pub async fn read_to_string(path: impl AsRef<Path>) -> io::Result<String> {
 }
 
 async fn read_path(path: &Path) -> io::Result<Vec<u8>> {
-    let Some(opened) = Cache::in_turn().await.and_then(|cache| cache.open(path)) else {
+    let mut cache = Cache::in_turn().await;
+    let Some(opened) = cache.and_then(|cache| cache.open(path)) else {
         let path = path.to_owned();
         return pool::query(move || {
             let (file, _) = blocking::open(&path, StdFile::options().read(true), Some(0))?;
@@ -70,8 +71,7 @@ async fn read_path(path: &Path) -> io::Result<Vec<u8>> {
     // With room for one more, a read that ends at `size` shows that the file has not grown.
     bytes.try_reserve_exact(size.saturating_add(1))?;
     let mut file = CloseOnPool(Some(file));
-    while let Some(count) = Cache::get().and_then(|it| it.read(file.get(), file_system, &mut bytes))
-    {
+    while let Some(count) = cache.and_then(|it| it.read(file.get(), file_system, &mut bytes)) {
         if count == 0 || (bytes.len() == size && count < MOST_AT_ONCE) {
             file.close(size);
             return Ok(bytes);
@@ -81,6 +81,7 @@ async fn read_path(path: &Path) -> io::Result<Vec<u8>> {
         }
         if count == MOST_AT_ONCE {
             yield_now().await;
+            cache = Cache::get();
         }
     }
     let file = file.0.take().expect("it is still open");

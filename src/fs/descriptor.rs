@@ -4,13 +4,13 @@ use std::fmt;
 use std::fs::File as StdFile;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::FileTypeExt;
+
 use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rustix::fs::OFlags;
+use rustix::fs::{FileType, OFlags};
 
 use super::blocking;
 use super::cached::Cache;
@@ -50,9 +50,11 @@ impl Descriptor {
         if let Some(nature) = self.nature.get() {
             return Ok(*nature);
         }
-        let (metadata, flags) = (self.file.metadata()?, rustix::fs::fcntl_getfl(&self.file)?);
-        blocking::refuse_stream(&metadata)?;
-        let is_ordinary = (metadata.is_file() || metadata.is_dir())
+        let (status, flags) =
+            (rustix::fs::fstat(&self.file)?, rustix::fs::fcntl_getfl(&self.file)?);
+        blocking::refuse_stream(&status)?;
+        let file_type = FileType::from_raw_mode(status.st_mode);
+        let is_ordinary = matches!(file_type, FileType::RegularFile | FileType::Directory)
             && !flags.intersects(OFlags::DIRECT | OFlags::PATH);
         let file_system = match Cache::get() {
             _ if !is_ordinary => Ok(FileSystem::Special),
@@ -62,9 +64,9 @@ impl Descriptor {
         Ok(*self.nature.get_or_init(|| Nature {
             // What is right for a special file is right for any, only slower.
             file_system: file_system.unwrap_or(FileSystem::Special),
-            inode: (&metadata).into(),
+            inode: (&status).into(),
             is_writable: flags.intersects(OFlags::WRONLY | OFlags::RDWR),
-            is_blocking_device: metadata.file_type().is_char_device()
+            is_blocking_device: file_type == FileType::CharacterDevice
                 && !flags.contains(OFlags::NONBLOCK),
         }))
     }

@@ -58,7 +58,7 @@ const DEFAULT_MAX_BUF_SIZE: usize = 2 * 1024 * 1024;
 ///
 /// A cancelled read loses no bytes and does not move the position. A cancelled seek may still move
 /// it. A cancelled write may still be made, but only once: if the next write begins with the same
-/// bytes, it is taken as the same write.
+/// bytes, it is taken as the same write. A cancelled flush is continued by the next.
 pub struct File {
     /// `None` only once `try_into_std` or `drop` has taken it.
     descriptor: Option<Arc<Descriptor>>,
@@ -176,7 +176,7 @@ impl File {
     }
 
     /// Gives a second handle with a descriptor of its own. The two share the position, their calls
-    /// are made in one order, and a flush of either covers the writes of both.
+    /// are made in one order, and a flush of either covers what both had accepted when it began.
     ///
     /// # Cancel safety
     ///

@@ -28,7 +28,7 @@
 //! Every error names the path and keeps the [kind](std::io::Error::kind). The kernel's error is its
 //! source. A FIFO, or a read of a device that would have to wait, is refused as
 //! [`Unsupported`](std::io::ErrorKind::Unsupported): no timeout could free the thread that waits for
-//! it. Use [`Async`](crate::io::Async) for those.
+//! it. Use [`Fifo`](crate::io::Fifo) or [`Async`](crate::io::Async) for those.
 
 mod blocking;
 mod cached;

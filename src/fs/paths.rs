@@ -4,7 +4,7 @@ use std::fs::{self, Metadata, Permissions};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, OFlags};
+use rustix::fs::OFlags;
 
 use super::blocking;
 use super::cached::Cache;
@@ -143,7 +143,7 @@ pub async fn symlink(original: impl AsRef<Path>, link: impl AsRef<Path>) -> io::
 }
 
 async fn stat(path: &Path, flags: OFlags) -> io::Result<Metadata> {
-    if let Some(result) = Cache::in_turn().await.and_then(|it| it.metadata(CWD, path, flags)) {
+    if let Some(result) = Cache::in_turn().await.and_then(|it| it.metadata(path, flags)) {
         return result;
     }
     let path = path.to_owned();

@@ -186,9 +186,9 @@ impl DirEntry {
         let (folder, name) = (&self.folder.file, Path::new(&self.name));
         if folder.descriptor().local_file_system().is_some()
             && let Some(cache) = Cache::in_turn().await
-            && let Some(result) = cache.metadata(folder.as_fd(), name, OFlags::NOFOLLOW)
+            && let Some(metadata) = cache.entry_metadata(folder.as_fd(), name)
         {
-            return result;
+            return Ok(metadata);
         }
         let (folder, name) = (Arc::clone(&self.folder), self.name.clone());
         pool::query(move || {

@@ -1,6 +1,7 @@
 //! Carries the result of one call from the pool to the task that waits for it.
 
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
@@ -27,7 +28,10 @@ impl<T> Sender<T> {
         slot.result = Some(result);
         let waker = slot.waker.take();
         drop(slot);
-        waker.into_iter().for_each(Waker::wake);
+        // A waker that panics must not end the job, which other calls on the file wait for. The panic
+        // hook has told of it.
+        let woken = catch_unwind(AssertUnwindSafe(|| waker.into_iter().for_each(Waker::wake)));
+        std::mem::forget(woken);
     }
 }
 

@@ -10,7 +10,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, Weak};
 
-use rustix::fs::{Statx, makedev};
+use rustix::fs::{Stat, Statx, makedev};
 
 use crate::sync::lock;
 use crate::sys::fork::PerProcess;
@@ -24,6 +24,12 @@ pub(super) struct Inode {
 impl From<&Metadata> for Inode {
     fn from(metadata: &Metadata) -> Self {
         Self { device: metadata.dev(), number: metadata.ino() }
+    }
+}
+
+impl From<&Stat> for Inode {
+    fn from(status: &Stat) -> Self {
+        Self { device: status.st_dev, number: status.st_ino }
     }
 }
 

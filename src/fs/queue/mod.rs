@@ -7,19 +7,19 @@
 //! 2. It is behind by the bytes that were accepted, but whose write has failed. Those are kept and
 //!    tried again, so nothing that depends on them can succeed while they are missing.
 
+mod job;
+
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, IoSlice, Seek, SeekFrom};
+use std::io::{self, IoSlice};
 use std::mem;
-use std::os::fd::AsFd;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, mpsc};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::{Context, Poll, Waker};
 
-use super::blocking;
 use super::descriptor::Descriptor;
 use super::reply::{self, Reply, Sender};
 use super::sys::{self, Destination};
-use super::unfinished::{Inode, Listing, Writer};
+use super::unfinished::{Inode, Listing};
 use crate::report;
 use crate::sync::lock;
 use crate::sys::fork::Process;
@@ -81,16 +81,6 @@ impl<F: FnOnce(io::Result<&Queue>) -> io::Result<T> + Send, T: Send> Call for Re
 
     fn answer(self: Box<Self>) {
         self.sender.send(self.result.expect("a call is run before it is answered"));
-    }
-}
-
-/// Answers when it is dropped. The pool drops a job's output after it has counted the thread as
-/// idle, so the caller's next call finds that thread and does not start another.
-struct Answer(Option<Box<dyn Call>>);
-
-impl Drop for Answer {
-    fn drop(&mut self) {
-        self.0.take().into_iter().for_each(Call::answer);
     }
 }
 
@@ -258,137 +248,10 @@ impl Queue {
     }
 }
 
-/// What the pool's thread does. All of it may block.
-impl Queue {
-    fn take_steps(&self) -> Answer {
-        self.state().jobs_started += 1;
-        let mut answer = Answer(None);
-        while let Some(step) = self.next_step() {
-            drop(answer);
-            answer = Answer(match step {
-                Step::Write { to, bytes, _guard } => {
-                    self.write(&to, bytes);
-                    None
-                }
-                Step::Call(mut call) => {
-                    call.run(Ok(self));
-                    Some(call)
-                }
-            });
-        }
-        answer
-    }
-
-    fn next_step(&self) -> Option<Step> {
-        let mut state = self.state();
-        let step = state.steps.pop_front();
-        match &step {
-            Some(Step::Write { bytes, .. }) => state.queued -= bytes.len(),
-            Some(Step::Call(_)) => {}
-            None => (state.job, state.listing) = (None, None),
-        }
-        step
-    }
-
-    fn write(&self, to: &Descriptor, mut bytes: Vec<u8>) {
-        if let Some(unwritten) = &mut self.state().unwritten {
-            return unwritten.bytes.append(&mut bytes);
-        }
-        let mut rest = &bytes[..];
-        let result = self.rewind(to).and_then(|()| blocking::write_all(&to.file, &mut rest));
-        let mut state = self.state();
-        if let Err(cause) = result {
-            state.keep(rest, &cause);
-        }
-        bytes.clear();
-        state.free_buffer = bytes;
-    }
-
-    /// Reads up to `length` bytes for [`take_unread`](Self::take_unread). Gives 0 at the end.
-    pub(super) fn read(&self, from: &Descriptor, length: usize) -> io::Result<usize> {
-        self.write_again(from)?;
-        let mut bytes = match &mut self.state().unread {
-            unread if unread.is_empty() => Vec::from(mem::take(unread)),
-            unread => return Ok(unread.len()),
-        };
-        if from.examine()?.is_blocking_device {
-            blocking::check_readable(&from.file)?;
-        }
-        bytes.try_reserve_exact(length)?;
-        let count = blocking::retry(|| bytes.read_from(from.file.as_fd(), length, 0));
-        self.state().unread = bytes.into();
-        count.map_err(blocking::refuse_to_wait)
-    }
-
-    /// Makes the kernel's position the one that callers see.
-    pub(super) fn settle(&self, descriptor: &Descriptor) -> io::Result<()> {
-        self.rewind(descriptor)?;
-        self.write_again(descriptor)
-    }
-
-    fn rewind(&self, descriptor: &Descriptor) -> io::Result<()> {
-        let unread = match &mut self.state().unread {
-            unread if unread.is_empty() => return Ok(()),
-            unread => mem::take(unread),
-        };
-        let Err(error) = (&descriptor.file).seek(SeekFrom::Current(-(unread.len() as i64))) else {
-            return Ok(());
-        };
-        self.state().unread = unread;
-        // A device without a position keeps its bytes for the next read.
-        if error.kind() == ErrorKind::NotSeekable { Ok(()) } else { Err(error) }
-    }
-
-    /// Succeeds only if every byte that was accepted is in the file.
-    pub(super) fn write_again(&self, to: &Descriptor) -> io::Result<()> {
-        // The entry stays, so that no more is accepted in the meantime.
-        let Some(bytes) = self.state().unwritten.as_mut().map(|it| mem::take(&mut it.bytes)) else {
-            return Ok(());
-        };
-        let mut rest = &bytes[..];
-        let result = self.rewind(to).and_then(|()| blocking::write_all(&to.file, &mut rest));
-        self.state().unwritten = result.as_ref().err().map(|cause| Unwritten {
-            bytes: rest.into(),
-            cause: cause.to_string(),
-            is_reported: true,
-        });
-        result
-    }
-
-    pub(super) fn sync(&self, sync: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        if let Some(errno) = self.state().lost_in_sync {
-            return Err(io::Error::from_raw_os_error(errno));
-        }
-        sync().inspect_err(|error| {
-            let is_loss = |errno: &i32| [libc::EIO, libc::ENOSPC, libc::EDQUOT].contains(errno);
-            self.state().lost_in_sync = error.raw_os_error().filter(is_loss);
-        })
-    }
-}
-
 impl State {
     fn keep(&mut self, bytes: &[u8], cause: &io::Error) {
         let new = || Unwritten { bytes: Vec::new(), cause: cause.to_string(), is_reported: false };
         self.unwritten.get_or_insert_with(new).bytes.extend_from_slice(bytes);
-    }
-}
-
-impl Writer for Queue {
-    fn wait(self: Arc<Self>) {
-        let (done, is_done) = mpsc::channel::<()>();
-        let (sender, _) = reply::channel();
-        let work = move |_: io::Result<&Self>| {
-            drop(done);
-            Ok(())
-        };
-        let mut state = self.state();
-        // A new job could be stuck behind the caller, and without a job there is nothing to wait for.
-        if state.job.is_some() {
-            let request = Request { work: Some(work), result: None, sender };
-            state.steps.push_back(Step::Call(Box::new(request)));
-            drop(state);
-            is_done.iter().for_each(drop);
-        }
     }
 }
 
