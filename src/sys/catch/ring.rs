@@ -6,7 +6,6 @@
 //! whether it is the one it wants, still to come, or overwritten.
 
 use std::alloc::{Layout, alloc_zeroed, handle_alloc_error};
-use std::cmp::Ordering;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -70,6 +69,9 @@ impl Ring {
     }
 
     pub(crate) fn read(&self, position: u64) -> Next {
+        if self.end() <= position {
+            return Next::Nothing;
+        }
         let lost = || self.end().saturating_sub(position + CAPACITY);
         if let lost @ 1.. = lost() {
             return Next::Lost(lost);
@@ -79,11 +81,10 @@ impl Ring {
         let fields = info.0.as_chunks_mut().0;
         for (word, field) in slot.iter().zip(&mut *fields) {
             let word = word.load(SeqCst);
-            match (word >> 32).cmp(&lap) {
-                Ordering::Less => return Next::Nothing,
-                Ordering::Equal => *field = (word as u32).to_ne_bytes(),
-                Ordering::Greater => return Next::Lost(lost()),
+            if word >> 32 != lap {
+                return if word >> 32 < lap { Next::Nothing } else { Next::Lost(lost()) };
             }
+            *field = (word as u32).to_ne_bytes();
         }
         let sequence = std::mem::replace(&mut fields[0], self.signal.number().to_ne_bytes());
         Next::Delivery { sequence: u32::from_ne_bytes(sequence), info }
