@@ -30,7 +30,7 @@ pub fn c_library() -> PathBuf {
 /// Builds what these contests need, so that no compiler runs during a measurement.
 pub fn build_contestants(contests: &[Contest]) -> Result<(), String> {
     let mut programs = Vec::new();
-    let mut needs_c_library = false;
+    let (mut needs_c_library, mut needs_hosting) = (false, false);
     for contest in contests {
         for &contestant in &contest.contestants {
             match contest.work {
@@ -39,6 +39,7 @@ pub fn build_contestants(contests: &[Contest]) -> Result<(), String> {
                     needs_c_library |= contestant.uses_c_library(workload);
                 }
                 Work::Http => programs.push(crate::http::server(contestant)),
+                Work::HostedHttp(_) | Work::HostedUrgent => needs_hosting = true,
                 Work::Build(_) => {}
             }
         }
@@ -48,6 +49,10 @@ pub fn build_contestants(contests: &[Contest]) -> Result<(), String> {
         let mut build = command(&["build", "--release", "-p", "peers", "-p", "with-sdev"]);
         build.args(programs.iter().flat_map(|program| ["--bin", program]));
         run(build.arg("--target-dir").arg(target_dir()))?;
+    }
+    if needs_hosting {
+        // Apart, so that the other programs get sdev without the feature `tokio`.
+        run(command(&["build", "--release", "-p", "hosting", "--target-dir"]).arg(target_dir()))?;
     }
     if needs_c_library {
         // From sdev's own workspace, so that it is the library that users get.

@@ -38,6 +38,9 @@ pub enum Group {
 pub enum Work {
     Job(Workload),
     Http,
+    /// Requests for this path of an axum server.
+    HostedHttp(&'static str),
+    HostedUrgent,
     /// A clean build of the program of this name in `hello/`.
     Build(&'static str),
 }
@@ -62,6 +65,7 @@ pub fn all() -> Vec<Contest> {
     let groups = [
         tasks(),
         vec![http()],
+        hosting(),
         callbacks(),
         services(),
         files(),
@@ -113,6 +117,24 @@ fn http() -> Contest {
         .target(AtLeast(1.0), Peer(Tokio))
         .show("p99", Unit::Nanoseconds, "HTTP latency, 99th percentile")
         .target(AtMost(1.0), Peer(Tokio))
+}
+
+fn hosting() -> Vec<Contest> {
+    let contest = |name, work| Contest::new(name, work, 100, &[Sdev, Tokio]);
+    vec![
+        contest("hosted-axum", Work::HostedHttp("/"))
+            .show("cpu", Unit::Nanoseconds, "Hosted axum, CPU time per request")
+            .target(AtMost(1.1), Peer(Tokio)),
+        contest("hosted-crossing", Work::HostedHttp("/cross")).show(
+            "cpu",
+            Unit::Nanoseconds,
+            "The same, when an sdev task gives the answer",
+        ),
+        contest("hosted-urgent", Work::HostedUrgent)
+            .show("late", Unit::Nanoseconds, "Lateness among 1,000 busy tokio tasks")
+            .target(AtMost(1e6), Nothing)
+            .show("p99", Unit::Nanoseconds, "The same, 99th percentile"),
+    ]
 }
 
 fn callbacks() -> Vec<Contest> {

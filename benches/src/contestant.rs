@@ -93,14 +93,19 @@ impl Contestant {
         } else {
             command.env_remove("SD_EVENT_LIBRARY");
         }
-        let figure = |line: &str| {
-            let (name, value) = line.split_once(' ')?;
-            Some((name.to_owned(), value.parse().ok()?))
-        };
-        let text = output(&mut command)?;
-        let figures = text.lines().map(figure).collect::<Option<_>>();
-        figures.ok_or_else(|| Absence::Failed(format!("it printed {text:?}")))
+        figures(&mut command)
     }
+}
+
+/// Runs a contestant's program, and gives the figures that it printed.
+pub fn figures(command: &mut Command) -> Result<Figures, Absence> {
+    let figure = |line: &str| {
+        let (name, value) = line.split_once(' ')?;
+        Some((name.to_owned(), value.parse().ok()?))
+    };
+    let text = output(command)?;
+    let figures = text.lines().map(figure).collect::<Option<_>>();
+    figures.ok_or_else(|| Absence::Failed(format!("it printed {text:?}")))
 }
 
 /// A command that is ended if it hangs.

@@ -1,8 +1,10 @@
-//! Loads a hyper server with `wrk`, over loopback.
+//! Loads an HTTP server with `wrk`, over loopback.
 
 use std::net::{Ipv4Addr, TcpListener};
 use std::os::fd::OwnedFd;
 use std::process::{Command, Stdio};
+
+use workloads::cpu_time_of_children;
 
 use crate::cargo;
 use crate::contestant::{Absence, Contestant, Figures, bounded, output};
@@ -14,8 +16,13 @@ pub fn server(contestant: Contestant) -> String {
     format!("http-{}", contestant.name())
 }
 
+pub fn hosting_program(contestant: Contestant) -> String {
+    format!("hosting-{}", contestant.name())
+}
+
 pub fn measure(
-    contestant: Contestant,
+    program: &str,
+    path: &str,
     connections: usize,
     millis: Option<usize>,
 ) -> Result<Figures, Absence> {
@@ -23,10 +30,10 @@ pub fn measure(
         return Err(Absence::CannotRun("wrk is not installed".into()));
     }
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
-    let url = format!("http://{}/", listener.local_addr()?);
+    let url = format!("http://{}{path}", listener.local_addr()?);
     let mut server = Command::new("sh")
         .args(["-c", ACTIVATE])
-        .arg(cargo::program(&server(contestant)))
+        .arg(cargo::program(program))
         .env_remove("NOTIFY_SOCKET")
         .stdin(OwnedFd::from(listener))
         .stdout(Stdio::null())
@@ -34,10 +41,20 @@ pub fn measure(
     let seconds = millis.map_or(2, |millis| millis.div_ceil(1000));
     let load = format!("--threads 1 --connections {connections} --duration {seconds}s --latency");
     let text = output(bounded("wrk").args(load.split(' ')).arg(url));
+    // wrk has been waited for by now, so what the next wait adds is the server's.
+    let cpu_before = cpu_time_of_children();
     server.kill()?;
     server.wait()?;
-    let text = text?;
-    parse(&text).ok_or_else(|| Absence::Failed(format!("wrk reported {text:?}")))
+    let (cpu, text) = (cpu_time_of_children() - cpu_before, text?);
+    let figures = parse(&text).zip(requests(&text));
+    let (mut figures, requests) =
+        figures.ok_or_else(|| Absence::Failed(format!("wrk reported {text:?}")))?;
+    figures.insert("cpu".into(), cpu.as_nanos() as f64 / requests);
+    Ok(figures)
+}
+
+fn requests(report: &str) -> Option<f64> {
+    report.lines().find_map(|line| line.trim().split_once(" requests in ")?.0.parse::<f64>().ok())
 }
 
 /// Gives nothing if a request failed.

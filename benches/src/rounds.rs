@@ -5,9 +5,9 @@ use std::thread;
 use workloads::Workload;
 
 use crate::catalogue::{Contest, Work};
-use crate::contestant::{Absence, Contestant, Figures};
+use crate::contestant::{Absence, Contestant, Figures, bounded, figures};
 use crate::options::Options;
-use crate::{hello, http};
+use crate::{cargo, hello, http};
 
 /// All rounds of a contest at one size.
 pub struct Heat<'a> {
@@ -82,7 +82,13 @@ impl Entry {
         let Ok(rounds) = &mut self.rounds else { return };
         let result = match work {
             Work::Job(workload) => self.contestant.measure(workload, size, millis),
-            Work::Http => http::measure(self.contestant, size, millis),
+            Work::Http => http::measure(&http::server(self.contestant), "/", size, millis),
+            Work::HostedHttp(path) => {
+                http::measure(&http::hosting_program(self.contestant), path, size, millis)
+            }
+            Work::HostedUrgent => figures(
+                bounded(cargo::program(&http::hosting_program(self.contestant))).arg("urgent"),
+            ),
             Work::Build(program) => hello::measure(program, self.contestant),
         };
         match result {
