@@ -21,9 +21,18 @@ use crate::task::{KeepAlive, context};
 pub(super) struct Descriptor {
     /// `None` once it may have been closed.
     number: Option<RawFd>,
-    /// The file's device and inode, if its owner may swap it for another.
-    file: Option<Box<(u64, u64)>>,
+    first: Option<Entry>,
+    extras: Option<Box<Extras>>,
+}
+
+/// What few descriptors need, kept apart so that an idle connection stays small.
+#[derive(Debug, Default)]
+struct Extras {
     entries: Vec<Entry>,
+    /// The file's device and inode, if its owner may swap it for another.
+    file: Option<(u64, u64)>,
+    /// What each loop's source is called in logs and dumps.
+    description: Option<&'static str>,
 }
 
 #[derive(Debug)]
@@ -32,19 +41,32 @@ struct Entry {
     /// Of the source, in the executor's `relays`.
     key: u32,
     interest: Events,
-    unwatch: Unwatch,
+    /// `None` if there is no source yet, and the entry only keeps the loop alive.
+    unwatch: Option<Unwatch>,
+}
+
+impl Entry {
+    fn unwatch(&self, fd: BorrowedFd<'_>) {
+        self.unwatch.iter().for_each(|unwatch| unwatch.unwatch(fd));
+    }
+
+    fn release(self) {
+        let key = self.unwatch.map(|_| self.key as usize);
+        self.executor.release_after(move |executor| {
+            let _dropped_after_the_borrow = key.map(|key| executor.relays.borrow_mut().remove(key));
+        });
+    }
 }
 
 /// Entries that their loops no longer watch. Drop this once no lock is held.
 #[derive(Default)]
-pub(super) struct Removed(Vec<Entry>);
+pub(super) struct Removed(Option<Entry>, Vec<Entry>);
 
 impl Drop for Removed {
     fn drop(&mut self) {
-        for Entry { executor, key, .. } in self.0.drain(..) {
-            executor.release_after(move |executor| {
-                let _dropped_after_the_borrow = executor.relays.borrow_mut().remove(key as usize);
-            });
+        self.0.take().into_iter().for_each(Entry::release);
+        while let Some(entry) = self.1.pop() {
+            entry.release();
         }
     }
 }
@@ -52,8 +74,9 @@ impl Drop for Removed {
 impl Descriptor {
     /// The owner must keep `fd` open until [`forget`](Self::forget), or call
     /// [`remember_file`](Self::remember_file) before it can be closed.
-    pub(super) fn new(fd: BorrowedFd<'_>) -> Self {
-        Self { number: Some(fd.as_raw_fd()), file: None, entries: Vec::new() }
+    pub(super) fn new(fd: BorrowedFd<'_>, description: Option<&'static str>) -> Self {
+        let extras = description.map(|_| Box::new(Extras { description, ..Extras::default() }));
+        Self { number: Some(fd.as_raw_fd()), first: None, extras }
     }
 
     /// The descriptor, unless its number has been given up and may be another file's by now.
@@ -62,7 +85,8 @@ impl Descriptor {
         // SAFETY: it is open as `new` requires, and `forget` cannot be called during this borrow.
         // If the file was remembered, it is only inspected until it has proved to be the same.
         let fd = unsafe { BorrowedFd::borrow_raw(self.number?) };
-        if self.file.as_deref().is_some_and(|&file| is_another_file(fd, file)) {
+        let file = self.extras.as_ref().and_then(|extras| extras.file);
+        if file.is_some_and(|file| is_another_file(fd, file)) {
             self.number = None;
         }
         self.number.map(|_| fd)
@@ -72,7 +96,7 @@ impl Descriptor {
     pub(super) fn remember_file(&mut self) {
         // Where a sandbox refuses this, the owner is trusted, as it is for any other descriptor.
         let stat = self.fd().and_then(|fd| fstat(fd).ok());
-        self.file = stat.map(|stat| Box::new((stat.st_dev, stat.st_ino)));
+        self.extras.get_or_insert_default().file = stat.map(|stat| (stat.st_dev, stat.st_ino));
     }
 
     /// Whether it is a file of /proc or /sys, the only regular ones that epoll takes. To poll such
@@ -82,11 +106,24 @@ impl Descriptor {
         stat.is_some_and(|stat| FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile)
     }
 
+    #[inline]
+    fn entry_in(&mut self, here: &Executor) -> Option<&mut Entry> {
+        let is_here = |entry: &&mut Entry| entry.executor.id() == here.id;
+        let first = self.first.as_mut().filter(is_here);
+        first.or_else(|| self.extras.as_mut()?.entries.iter_mut().find(is_here))
+    }
+
     /// Whether the executor's loop watches for all of `interest`.
     #[inline]
     pub(super) fn is_watched(&mut self, here: &Executor, interest: Events) -> bool {
-        let is_it = |it: &Entry| it.executor.id() == here.id && it.interest.contains(interest);
-        self.entries.iter().any(is_it) && self.fd().is_some()
+        self.entry_in(here).is_some_and(|entry| entry.interest.contains(interest))
+            && (self.extras.is_none() || self.fd().is_some())
+    }
+
+    /// Keeps the executor alive, and leaves the watching until someone has to wait.
+    pub(super) fn belong_to(&mut self, here: &Executor) {
+        let executor = KeepAlive::new(here);
+        self.first = Some(Entry { executor, key: 0, interest: Events::empty(), unwatch: None });
     }
 
     /// Has the executor's loop watch for `interest`. If `moves`, other loops no longer do.
@@ -96,17 +133,16 @@ impl Descriptor {
         here: &Executor,
         interest: Events,
         listener: Arc<dyn Listener>,
-        description: Option<&'static str>,
         moves: bool,
     ) -> io::Result<Removed> {
-        let existing = self.entries.iter().position(|entry| entry.executor.id() == here.id);
-        let key = existing.map(|at| self.entries[at].key as usize);
+        let key = self.entry_in(here).filter(|it| it.unwatch.is_some()).map(|it| it.key as usize);
+        let description = self.extras.as_ref().and_then(|extras| extras.description);
         let fd = self.fd().ok_or_else(swapped)?;
-        if let Some((at, key)) = existing.zip(key) {
+        if let Some(key) = key {
             here.relays.borrow()[key]
                 .watch(fd, interest)
                 .doing("watch for writability with epoll")?;
-            self.entries[at].interest = interest;
+            self.entry_in(here).into_iter().for_each(|entry| entry.interest = interest);
             return Ok(Removed::default());
         }
         let executor = KeepAlive::new(here);
@@ -116,24 +152,34 @@ impl Descriptor {
             .doing(format_args!("watch descriptor {} with epoll", fd.as_raw_fd()))?;
         description.inspect(|&text| relay.set_description(Some(text)));
         let key = here.relays.borrow_mut().insert(relay) as u32;
-        let removed = if moves { self.unwatch() } else { Removed::default() };
-        self.entries.reserve_exact(1);
-        self.entries.push(Entry { executor, key, interest, unwatch });
+        let entry = Entry { executor, key, interest, unwatch: Some(unwatch) };
+        let is_unwatched = self.first.as_ref().is_some_and(|first| first.unwatch.is_none());
+        let removed = if moves || is_unwatched { self.unwatch() } else { Removed::default() };
+        match self.first {
+            None => self.first = Some(entry),
+            Some(_) => self.extras.get_or_insert_default().entries.push(entry),
+        }
         Ok(removed)
+    }
+
+    fn take_entries(&mut self) -> Removed {
+        let others = self.extras.as_mut().map(|extras| mem::take(&mut extras.entries));
+        Removed(self.first.take(), others.unwrap_or_default())
     }
 
     /// Takes the descriptor out of every loop.
     pub(super) fn unwatch(&mut self) -> Removed {
-        let entries = mem::take(&mut self.entries);
-        self.fd().inspect(|&fd| entries.iter().for_each(|entry| entry.unwatch.unwatch(fd)));
-        Removed(entries)
+        let removed = self.take_entries();
+        self.fd().inspect(|&fd| removed.0.iter().chain(&removed.1).for_each(|it| it.unwatch(fd)));
+        removed
     }
 
     /// Takes it out of this thread's loop, which is closing and drops the source itself.
     pub(super) fn unwatch_here(&mut self) -> Option<KeepAlive> {
-        let is_here = |entry: &Entry| context::executor_if(entry.executor.id()).is_some();
-        let entry = self.entries.swap_remove(self.entries.iter().position(is_here)?);
-        self.fd().inspect(|&fd| entry.unwatch.unwatch(fd));
+        let is_here = |entry: &mut Entry| context::executor_if(entry.executor.id()).is_some();
+        let entry = (self.first.take_if(is_here))
+            .or_else(|| self.extras.as_mut()?.entries.extract_if(.., is_here).next())?;
+        self.fd().inspect(|&fd| entry.unwatch(fd));
         Some(entry.executor)
     }
 
@@ -141,7 +187,7 @@ impl Descriptor {
     /// `unwatch` can be left out if that follows.
     pub(super) fn forget(&mut self) -> Removed {
         self.number = None;
-        Removed(mem::take(&mut self.entries))
+        self.take_entries()
     }
 }
 

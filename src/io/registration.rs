@@ -12,8 +12,8 @@
 
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::atomic::{AtomicU8, AtomicU32};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::task::{Context, Poll, Waker};
 use std::{io, mem};
 
@@ -41,9 +41,27 @@ pub(crate) enum Direction {
 pub(crate) enum Origin {
     /// A socket that sdev has made.
     NewSocket,
+    /// One that sdev has accepted or is connecting. It is added to epoll at its first wait, since a
+    /// short connection may have none.
+    NewConnection,
     /// A socket that the program has made. It may have duplicates.
     AdoptedSocket,
     Other,
+}
+
+/// What has happened to a descriptor.
+mod flag {
+    /// The program has borrowed it, and may have duplicated it or taken urgent data.
+    pub(super) const EXPOSED: u8 = 1;
+    /// An end of stream, an error or urgent data has been seen.
+    pub(super) const IRREGULAR: u8 = 2;
+    /// It was adopted, and no read has found it empty yet.
+    pub(super) const NEVER_EMPTY: u8 = 4;
+    pub(super) const READ_SHUT: u8 = 8;
+
+    /// With any of these a read may stop short although more is queued. Urgent data that the program
+    /// takes before the loop has seen it leaves no sign but its mark, where a read stops.
+    pub(super) const READS_MAY_STOP_SHORT: u8 = EXPOSED | IRREGULAR | NEVER_EMPTY;
 }
 
 /// The count of edges at which a read found nothing left. Counts are odd, so the default
@@ -62,17 +80,9 @@ pub(super) struct Shared {
     /// For the reads that have no memory of their own.
     drained: Drained,
     origin: Origin,
-    /// The program has borrowed the descriptor. It may have duplicated it, or taken urgent data.
-    is_exposed: AtomicBool,
-    /// A read may be cut short: by an end of stream, an error, or the mark of urgent data.
-    is_irregular: AtomicBool,
-    /// No read has found an adopted socket empty yet, so it may hold a mark from before.
-    may_hold_old_mark: AtomicBool,
-    is_read_shut: AtomicBool,
+    flags: AtomicU8,
     /// What is watched in order to read.
     read_interest: Events,
-    /// What each loop's source is called in logs and dumps.
-    description: Option<&'static str>,
     this: Weak<Self>,
     pub(super) state: Mutex<State>,
 }
@@ -80,9 +90,42 @@ pub(super) struct Shared {
 #[derive(Debug)]
 pub(super) struct State {
     pub(super) descriptor: Descriptor,
-    /// By direction.
-    pub(super) waiters: [Waiters; 2],
+    readers: Waiters,
+    /// Most descriptors never have any.
+    writers: Option<Box<Waiters>>,
     pub(super) changes: Changes,
+}
+
+impl State {
+    #[inline]
+    pub(super) fn waiters(&mut self, direction: Direction) -> &mut Waiters {
+        match direction {
+            Direction::Read => &mut self.readers,
+            Direction::Write => self.writers.get_or_insert_default(),
+        }
+    }
+
+    #[inline]
+    fn take_waiters(&mut self, direction: Direction) -> Waiters {
+        match direction {
+            Direction::Read => mem::take(&mut self.readers),
+            Direction::Write => self.writers.as_deref_mut().map(mem::take).unwrap_or_default(),
+        }
+    }
+
+    #[inline]
+    fn has_crowd(&self, direction: Direction) -> bool {
+        let waiters = if direction == Direction::Read {
+            Some(&self.readers)
+        } else {
+            self.writers.as_deref()
+        };
+        waiters.is_some_and(|waiters| waiters.queued() > turns::FEW)
+    }
+
+    fn is_awaited(&self) -> bool {
+        !(self.readers.is_empty() && self.writers.as_deref().is_none_or(Waiters::is_empty))
+    }
 }
 
 impl Registration {
@@ -118,24 +161,28 @@ impl Registration {
         read_interest: Events,
         description: Option<&'static str>,
     ) -> io::Result<Self> {
-        let (waiters, changes) = Default::default();
+        let (readers, writers, changes) = Default::default();
+        let descriptor = Descriptor::new(fd, None);
         let registration = Self(Arc::new_cyclic(|this| Shared {
             edges: [1, 1].map(AtomicU32::new),
-            drained: Default::default(),
+            drained: Drained::default(),
             origin,
-            is_exposed: AtomicBool::new(false),
-            is_irregular: AtomicBool::new(false),
-            may_hold_old_mark: AtomicBool::new(origin != Origin::NewSocket),
-            is_read_shut: AtomicBool::new(false),
+            flags: AtomicU8::new(if origin == Origin::AdoptedSocket {
+                flag::NEVER_EMPTY
+            } else {
+                0
+            }),
             read_interest,
-            description,
             this: this.clone(),
-            state: Mutex::new(State { descriptor: Descriptor::new(fd), waiters, changes }),
+            state: Mutex::new(State { descriptor, readers, writers, changes }),
         }));
         let executor = lifecycle::ensure_executor()?;
         // A failure may close the executor, which must not happen under the lock.
-        let mut descriptor = Descriptor::new(fd);
-        descriptor.watch(&executor, read_interest, registration.0.clone(), description, false)?;
+        let mut descriptor = Descriptor::new(fd, description);
+        match origin {
+            Origin::NewConnection => descriptor.belong_to(&executor),
+            _ => drop(descriptor.watch(&executor, read_interest, registration.0.clone(), false)?),
+        }
         lock(&registration.0.state).descriptor = descriptor;
         executor.tidy_unless_running();
         Ok(registration)
@@ -184,7 +231,8 @@ impl Registration {
                     match operation() {
                         Ok(output) => {
                             if is_read {
-                                let is_drained = is_short(&output) && shared.short_reads_drain();
+                                let is_drained =
+                                    is_short(&output) && !shared.has(flag::READS_MAY_STOP_SHORT);
                                 drained.store(if is_drained { edges } else { 0 }, Relaxed);
                             }
                             return Poll::Ready(Ok(output));
@@ -195,7 +243,9 @@ impl Registration {
                         }
                         Err(_) if is_read => {
                             drained.store(edges, Relaxed);
-                            shared.may_hold_old_mark.store(false, Relaxed);
+                            if shared.has(flag::NEVER_EMPTY) {
+                                shared.flags.fetch_and(!flag::NEVER_EMPTY, Relaxed);
+                            }
                         }
                         Err(_) => {}
                     }
@@ -220,7 +270,7 @@ impl Registration {
             true => None,
             false => Some(self.watch(&mut state, &executor, interest)?),
         };
-        let swept = state.waiters[direction as usize].add(waker);
+        let swept = state.waiters(direction).add(waker);
         drop(state);
         if let Some(swept) = swept {
             swept.into_iter().for_each(Waker::wake);
@@ -231,14 +281,16 @@ impl Registration {
     #[cold]
     fn watch(&self, state: &mut State, here: &Executor, interest: Events) -> io::Result<Removed> {
         state.changes.expect_report();
-        let moves = state.waiters.iter().all(Waiters::is_empty);
-        state.descriptor.watch(here, interest, self.0.clone(), self.0.description, moves)
+        let moves = !state.is_awaited();
+        state.descriptor.watch(here, interest, self.0.clone(), moves)
     }
 
     /// The program is given the descriptor, and may do anything with it.
     #[inline]
     pub(crate) fn expose(&self) {
-        self.0.is_exposed.store(true, Relaxed);
+        if !self.0.has(flag::EXPOSED) {
+            self.0.flags.fetch_or(flag::EXPOSED, Relaxed);
+        }
     }
 
     /// The descriptor's owner is about to run code that could close it.
@@ -250,7 +302,7 @@ impl Registration {
     /// `WouldBlock`, although nothing more will come, and a blocking call would return.
     #[inline]
     pub(crate) fn is_read_shut(&self) -> bool {
-        self.0.is_read_shut.load(Relaxed)
+        self.0.has(flag::READ_SHUT)
     }
 
     /// Wakes those whom a shutdown concerns. Epoll tells nothing while a Unix socket is full.
@@ -264,12 +316,12 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        let has_no_duplicate =
-            self.0.origin == Origin::NewSocket && !self.0.is_exposed.load(Relaxed);
+        let is_ours = matches!(self.0.origin, Origin::NewSocket | Origin::NewConnection);
+        let has_no_duplicate = is_ours && !self.0.has(flag::EXPOSED);
         let mut state = lock(&self.0.state);
         let _unwatched = (!has_no_duplicate).then(|| state.descriptor.unwatch());
         let _forgotten = state.descriptor.forget();
-        let _given_up = mem::take(&mut state.waiters);
+        let _given_up = (mem::take(&mut state.readers), state.writers.take());
         drop(state);
     }
 }
@@ -289,26 +341,23 @@ impl Shared {
         self.origin != Origin::Other
     }
 
-    /// Urgent data that the program takes before the loop has seen it leaves no sign but its mark,
-    /// at which a read stops although more is queued.
     #[inline]
-    fn short_reads_drain(&self) -> bool {
-        let doubts = [&self.is_irregular, &self.is_exposed, &self.may_hold_old_mark];
-        !doubts.iter().any(|doubt| doubt.load(Relaxed))
+    fn has(&self, any_of: u8) -> bool {
+        self.flags.load(Relaxed) & any_of != 0
     }
 
     pub(super) fn wake_all(&self, direction: Direction) {
-        let waiters = mem::take(&mut lock(&self.state).waiters[direction as usize]);
+        let waiters = lock(&self.state).take_waiters(direction);
         waiters.wake();
     }
 
     /// Counts an edge in each direction that `events` concern, and wakes all or the next in turn.
-    #[inline]
+    #[inline(never)]
     fn deliver(&self, events: Events, wakes_all: bool) {
         let failed = Events::ERR | Events::HUP;
         if events.intersects(failed | Events::RDHUP | Events::PRI) {
-            self.is_irregular.store(true, Relaxed);
-            self.is_read_shut.fetch_or(events.contains(Events::RDHUP), Relaxed);
+            let shut = if events.contains(Events::RDHUP) { flag::READ_SHUT } else { 0 };
+            self.flags.fetch_or(flag::IRREGULAR | shut, Relaxed);
         }
         for direction in [Direction::Read, Direction::Write] {
             if events.intersects(self.interest(direction) | failed) {
@@ -317,20 +366,31 @@ impl Shared {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn count_edge(&self, direction: Direction, events: Events, wakes_all: bool) {
-        let mut guard = lock(&self.state);
-        let State { descriptor, waiters, changes } = &mut *guard;
-        let (edges, waiters) = (&self.edges[direction as usize], &mut waiters[direction as usize]);
+        let mut state = lock(&self.state);
+        let edges = &self.edges[direction as usize];
         edges.store(edges.load(Relaxed).wrapping_add(2), Release);
-        if direction == Direction::Read {
-            changes.count(events);
+        if direction == Direction::Read && !self.is_socket() {
+            state.changes.count(events);
         }
-        let takes_turns = waiters.queued() > turns::FEW
-            && !wakes_all
-            && (self.is_socket() || !descriptor.is_regular_file());
-        let woken = if takes_turns { waiters.begin_round() } else { mem::take(waiters) };
-        drop(guard);
+        if state.has_crowd(direction) && !wakes_all {
+            return self.wake_crowd(state, direction);
+        }
+        let waiters = state.take_waiters(direction);
+        drop(state);
+        waiters.wake();
+    }
+
+    #[cold]
+    fn wake_crowd(&self, mut state: MutexGuard<'_, State>, direction: Direction) {
+        // A change of a regular file is for everyone.
+        let takes_turns = self.is_socket() || !state.descriptor.is_regular_file();
+        let woken = match takes_turns {
+            true => state.waiters(direction).begin_round(),
+            false => state.take_waiters(direction),
+        };
+        drop(state);
         woken.wake();
         if takes_turns && let Some(this) = self.this.upgrade() {
             turns::pass(this, direction, 1);
@@ -340,7 +400,10 @@ impl Shared {
 
 impl Listener for Shared {
     fn hear(&self, events: Events) {
-        self.deliver(events, events.intersects(Events::HUP | Events::RDHUP));
+        match events {
+            Events::IN => self.count_edge(Direction::Read, events, false),
+            _ => self.deliver(events, events.intersects(Events::HUP | Events::RDHUP)),
+        }
     }
 
     /// The loop would add it to a second epoll, which for a regular file uses an event up or doubles
@@ -355,7 +418,7 @@ impl Listener for Shared {
     fn abandon(&self) {
         let mut state = lock(&self.state);
         let _keep_alive = state.descriptor.unwatch_here();
-        let waiters = mem::take(&mut state.waiters);
+        let waiters = [Direction::Read, Direction::Write].map(|it| state.take_waiters(it));
         drop(state);
         waiters.into_iter().for_each(Waiters::wake);
     }

@@ -18,7 +18,7 @@ pub(super) const FEW: usize = 3;
 /// Wakes the next `count` waiters of the round, and sees to it that the others follow if need be.
 pub(super) fn pass(shared: Arc<Shared>, direction: Direction, count: usize) {
     let mut state = lock(&shared.state);
-    let waiters = &mut state.waiters[direction as usize];
+    let waiters = state.waiters(direction);
     let woken: Vec<_> = std::iter::from_fn(|| waiters.take_next()).take(count).collect();
     drop(state);
     // Those who are left are no more urgent than this, so none of them is held up by the follow-up.
@@ -51,7 +51,7 @@ impl FollowUp {
     fn may_be_ready(&self, shared: &Shared) -> bool {
         let mut state = lock(&shared.state);
         // The value inside an `Async` may have a buffer, of which the kernel knows nothing.
-        if !shared.is_socket() && !state.waiters[self.direction as usize].has_new_arrivals() {
+        if !shared.is_socket() && !state.waiters(self.direction).has_new_arrivals() {
             return true;
         }
         let checked =

@@ -31,8 +31,9 @@ macro_rules! socket {
                 Ok(Self { io, $($field: Default::default()),* })
             }
 
+            #[allow(dead_code, reason = "a TCP stream is always a connection")]
             #[track_caller]
-            pub(super) fn from_new(fd: std::os::fd::OwnedFd) -> std::io::Result<Self> {
+            fn from_new(fd: std::os::fd::OwnedFd) -> std::io::Result<Self> {
                 let io = Async::with_origin(fd.into(), $crate::io::Origin::NewSocket)?;
                 Ok(Self { io, $($field: Default::default()),* })
             }

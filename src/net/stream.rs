@@ -101,6 +101,10 @@ macro_rules! stream {
                     std::future::poll_fn(|cx| self.io.poll_read_with(cx, &mut peek)).await
                 }
 
+                pub(in crate::net) fn from_connection(fd: std::os::fd::OwnedFd) -> Result<Self> {
+                    Ok(Self { io: Async::with_origin(fd.into(), $crate::io::Origin::NewConnection)? })
+                }
+
                 pub(super) fn close_writing(&self) -> Result<()> {
                     match self.shutdown(std::net::Shutdown::Write) {
                         // The connection has ended already, which is what was asked for.

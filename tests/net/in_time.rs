@@ -44,14 +44,14 @@ async fn busy_in_the_same_task() {
 
 #[sdev::test]
 async fn in_a_task_that_yields_all_the_time() {
-    let (stream, mut peer, _) = drained().await;
+    let (stream, peer) = UnixStream::pair().unwrap();
     for _ in 0..50 {
+        assert!(poll!((&stream).read(&mut [0])).is_pending());
         for _ in 0..500 {
             yield_now().await;
         }
-        peer.write_all(b"body").unwrap();
-        assert_eq!(timeout(Duration::ZERO, read(&stream)).await, Ok(4));
-        (&stream).write_all(b"acknowledged").await.unwrap();
+        peer.try_write(b"x").unwrap();
+        assert_eq!(timeout(Duration::ZERO, (&stream).read(&mut [0])).await.unwrap().unwrap(), 1);
     }
 }
 

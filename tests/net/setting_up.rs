@@ -8,8 +8,8 @@ use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, poll};
 use rustix::net::{AddressFamily, SocketType, sockopt};
 use sdev::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 
-use crate::support::{isolated, spare_descriptors};
-use crate::{LOOPBACK, refusing_port, tcp_pair};
+use crate::support::{isolated, open_descriptors, spare_descriptors};
+use crate::{LOOPBACK, MOMENT, refusing_port, tcp_pair};
 
 #[sdev::test]
 async fn options_and_the_local_address_carry_over() {
@@ -90,7 +90,11 @@ fn a_dropped_socket_is_no_longer_watched_whether_or_not_it_has_a_duplicate() {
             );
             let watched = || std::fs::read_to_string(&info).unwrap().matches("tfd:").count();
             let before = watched();
-            let (mut one, other) = tcp_pair().await;
+            let (mut one, mut other) = tcp_pair().await;
+            assert_eq!(watched(), before, "a connection is watched from its first wait on");
+            assert!(
+                poll!(one.read(&mut [0])).is_pending() && poll!(other.read(&mut [0])).is_pending()
+            );
             assert_eq!(watched(), before + 2);
             let duplicate = other.as_fd().try_clone_to_owned().unwrap();
             one.write_all(b"x").await.unwrap();
@@ -101,5 +105,22 @@ fn a_dropped_socket_is_no_longer_watched_whether_or_not_it_has_a_duplicate() {
                 1
             );
         });
+    });
+}
+
+#[test]
+fn a_connection_that_has_never_waited_keeps_its_loop_alive_and_can_move() {
+    isolated(|| {
+        let before = open_descriptors();
+        let (mut one, mut other) = sdev::block_on(tcp_pair());
+        assert!(open_descriptors() > before + 2);
+        let reader = std::thread::spawn(move || sdev::block_on(other.read(&mut [0; 8])).unwrap());
+        sdev::block_on(async move {
+            sdev::time::sleep(MOMENT).await;
+            one.write_all(b"x").await.unwrap();
+            assert_eq!(reader.join().unwrap(), 1);
+            sdev::time::sleep(MOMENT).await;
+        });
+        assert_eq!(open_descriptors(), before);
     });
 }

@@ -91,7 +91,7 @@ impl TcpListener {
     pub fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(TcpStream, SocketAddr)>> {
         let (socket, peer) = ready!(self.pacer.poll_accept(cx, &self.io))?;
         let peer = peer.ok_or(Errno::AFNOSUPPORT)?.try_into()?;
-        Poll::Ready(Ok((TcpStream::from_new(socket)?, peer)))
+        Poll::Ready(Ok((TcpStream::from_connection(socket)?, peer)))
     }
 
     delegate! {

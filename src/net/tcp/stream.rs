@@ -68,7 +68,7 @@ impl TcpStream {
 
     async fn connect_to(address: SocketAddr) -> io::Result<Self> {
         let socket = open(family(address), SocketType::STREAM)?;
-        Self::connect_socket(socket, address, Origin::NewSocket).await
+        Self::connect_socket(socket, address, Origin::NewConnection).await
     }
 
     pub(super) async fn connect_socket(

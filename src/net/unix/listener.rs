@@ -75,7 +75,7 @@ impl UnixListener {
     /// [`accept`](Self::accept) for a future that is written by hand.
     pub fn poll_accept(&self, cx: &mut Context<'_>) -> Poll<io::Result<(UnixStream, SocketAddr)>> {
         let (socket, peer) = ready!(self.pacer.poll_accept(cx, &self.io))?;
-        let stream = UnixStream::from_new(socket)?;
+        let stream = UnixStream::from_connection(socket)?;
         let named = peer.is_some_and(|it| it.addr_len() as usize > size_of::<AddressFamily>());
         let peer = if named { stream.peer_addr() } else { unnamed() }?;
         Poll::Ready(Ok((stream, peer)))

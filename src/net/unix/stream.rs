@@ -76,7 +76,7 @@ impl UnixStream {
         let socket = open(AddressFamily::UNIX, SocketType::STREAM)?;
         // The kernel has no event for a backlog that is no longer full.
         retry_while(Errno::AGAIN, || rustix::net::connect(&socket, &address)).await?;
-        Self::from_new(socket)
+        Self::from_connection(socket)
     }
 
     /// Makes two streams that are connected to each other.
