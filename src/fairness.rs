@@ -152,15 +152,23 @@ impl Slice {
 pub(crate) struct Budget {
     left: u8,
     refusals: u16,
-    /// In this poll a descriptor was taken for not ready without asking the kernel.
-    pub(crate) has_relied_on_memory: bool,
+    pub(crate) memory: Memory,
+}
+
+/// Whether in this poll a descriptor was taken for not ready without asking the kernel.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Memory {
+    Unused,
+    /// That was so when the loop last polled the kernel.
+    OfLastPoll,
+    /// This loop did not watch the descriptor then, so it may have been ready for long.
+    Older,
 }
 
 impl Budget {
-    pub(crate) const FULL: Self = Self { left: 128, refusals: 0, has_relied_on_memory: false };
+    pub(crate) const FULL: Self = Self { left: 128, refusals: 0, memory: Memory::Unused };
     /// For futures that are polled outside sdev's tasks, where nobody would refill a budget.
-    pub(crate) const UNLIMITED: Self =
-        Self { left: u8::MAX, refusals: 0, has_relied_on_memory: false };
+    pub(crate) const UNLIMITED: Self = Self { left: u8::MAX, refusals: 0, memory: Memory::Unused };
 
     /// What a refusal leaves for the rest of the poll. Take a `select` whose first branch reads an
     /// endless stream: if it left nothing, the second branch would be refused in every poll too.

@@ -280,6 +280,7 @@ impl Registration {
 
     #[cold]
     fn watch(&self, state: &mut State, here: &Executor, interest: Events) -> io::Result<Removed> {
+        budget::note_new_watch();
         state.changes.expect_report();
         let moves = !state.is_awaited();
         state.descriptor.watch(here, interest, self.0.clone(), moves)

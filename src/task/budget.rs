@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
 use super::context;
+use crate::fairness::Memory;
 
 /// Polls an operation unless the task must yield first. Only one that is ready costs anything.
 #[inline]
@@ -44,16 +45,27 @@ pub(crate) fn rely_on_memory(waker: &Waker) -> bool {
     can_yield(waker) && !crate::event::clock::is_paused() && {
         context::with(|context| {
             let mut budget = context.budget.get();
-            budget.has_relied_on_memory = true;
+            budget.memory = budget.memory.max(Memory::OfLastPoll);
             context.budget.set(budget);
         });
         true
     }
 }
 
+/// The loop has only now begun to watch a descriptor, which may be one that was taken for not ready.
+pub(crate) fn note_new_watch() {
+    context::with(|context| {
+        let mut budget = context.budget.get();
+        if budget.memory != Memory::Unused {
+            budget.memory = Memory::Older;
+            context.budget.set(budget);
+        }
+    });
+}
+
 #[inline]
-pub(crate) fn has_relied_on_memory() -> bool {
-    context::with(|context| context.budget.get().has_relied_on_memory)
+pub(crate) fn memory() -> Memory {
+    context::with(|context| context.budget.get().memory)
 }
 
 /// Whether the caller is one of sdev's tasks and does more than peek, so that it would be polled again

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use crate::event::clock::{is_paused, uptime};
+use crate::fairness::Memory;
 use crate::task::{budget, context};
 
 /// A timeout that is less late than this at its first poll is taken for one of zero length, which
@@ -35,7 +36,10 @@ impl Role {
         was_armed: bool,
         late: impl FnOnce() -> Duration,
     ) -> bool {
-        let relied = budget::has_relied_on_memory();
+        let relied = match budget::memory() {
+            Memory::Older => return true,
+            memory => memory == Memory::OfLastPoll,
+        };
         if !relied && self == Self::Sleep {
             return false;
         }

@@ -15,6 +15,14 @@ use crate::{MOMENT, tcp_pair};
 /// A stream that a short read has emptied, its peer, and a deadline.
 async fn drained() -> (TcpStream, std::net::TcpStream, Instant) {
     let (peer, mut stream) = tcp_pair().await;
+    assert!(poll!(stream.read(&mut [0])).is_pending());
+    drain(peer, stream).await
+}
+
+async fn drain(
+    peer: TcpStream,
+    mut stream: TcpStream,
+) -> (TcpStream, std::net::TcpStream, Instant) {
     peer.set_nodelay(true).unwrap();
     let mut peer = peer.into_std();
     peer.write_all(b"head").unwrap();
@@ -148,4 +156,13 @@ async fn a_deadline_ends_a_loop_whose_sender_never_rests() {
     while timeout_at(deadline, receiver.next()).await.is_ok() {
         assert!(deadline.elapsed() < Duration::from_secs(20));
     }
+}
+
+#[sdev::test]
+async fn the_loop_has_polled_the_kernel_but_did_not_watch_the_stream_yet() {
+    let (peer, stream) = tcp_pair().await;
+    let (stream, mut peer, deadline) = drain(peer, stream).await;
+    peer.write_all(b"body").unwrap();
+    sleep(2 * MOMENT).await;
+    assert_eq!(timeout_at(deadline, read(&stream)).await, Ok(4));
 }
