@@ -139,8 +139,8 @@ fn types_and_futures_can_go_to_other_threads(file: File, mut entries: ReadDir, e
     send((fs::remove_dir(""), fs::remove_dir_all(""), fs::remove_file("")));
     send((File::open(""), File::create(""), File::create_new("")));
     send((
-        fs::set_permissions("", Permissions::from_mode(0)),
-        file.set_permissions(Permissions::from_mode(0)),
+        fs::set_permissions("", Permissions::from_mode(0o600)),
+        file.set_permissions(Permissions::from_mode(0o600)),
     ));
     send((file.sync_all(), file.sync_data(), file.set_len(0), file.metadata(), file.try_clone()));
     send(file.set_modified(SystemTime::now()));

@@ -52,7 +52,9 @@ pub async fn served<R: Runtime>(job: Job) {
         stay_on(other_core);
         let mut buffer = [0; BUFFER];
         clients.iter_mut().for_each(|client| client.write_all(&buffer[..MESSAGE]).expect("write"));
-        clients.iter().cycle().for_each(|client| sockets::answer(client, &mut buffer));
+        loop {
+            clients.iter().for_each(|client| sockets::answer(client, &mut buffer));
+        }
     });
     stay_on(own_core);
     let meter = share(RefCell::new(Meter::start_for_thread(job.limit, job.size)));
