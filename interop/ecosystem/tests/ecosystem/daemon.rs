@@ -219,7 +219,7 @@ fn term_under_load_loses_no_request() {
                     assert_eq!(client.get().unwrap(), "first");
                     answered += 1;
                     // Half of the clients make a connection for each request.
-                    client.connection.take_if(|_| number % 2 == 0);
+                    client.connection.take_if(|_| number.is_multiple_of(2));
                     // So that TERM also finds connections that are about to bring a request.
                     thread::sleep(Duration::from_millis(number / 2));
                 }
