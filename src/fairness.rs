@@ -18,6 +18,7 @@
 //! 6. **A hosted tokio.** The loop and tokio take turns: 200 µs of the loop, for which anything more
 //!    urgent than normal is never cut short, and then 16 polls of tokio's tasks. sdev's tasks share
 //!    one of tokio's budgets for its futures, so their slice and the turn also end when that is spent.
+//!    That, or a due timer that waits for news from tokio, ends the turn of urgent tasks too.
 
 use std::cell::Cell;
 

@@ -75,6 +75,18 @@ pub(crate) fn can_yield(waker: &Waker) -> bool {
     !waker.data().is_null() && !context::with(|context| context.budget.get().is_unlimited())
 }
 
+/// Whether the caller does more than peek, on a thread where a hosted tokio is running. Its tasks can
+/// [`wait_for_kernel_poll`] too.
+#[inline]
+pub(crate) fn can_yield_to_tokio(waker: &Waker) -> bool {
+    #[cfg(feature = "tokio")]
+    if context::with(|context| context.tokio_polled_at.get().is_some()) {
+        return !waker.data().is_null() && context::is_loop_running();
+    }
+    _ = waker;
+    false
+}
+
 /// Has the task polled again only after the kernel has been.
 #[cold]
 pub(crate) fn wait_for_kernel_poll(waker: &Waker) {
@@ -83,7 +95,7 @@ pub(crate) fn wait_for_kernel_poll(waker: &Waker) {
     if context::with(|context| context.tokio_polled_at.get().is_some()) {
         let _pending =
             std::pin::pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(waker));
-        return;
+        return context::with(|context| context.is_tokio_turn_wanted.set(true));
     }
     context::with(|context| context.slice.end_yield_streak());
     give_way(waker);

@@ -45,6 +45,9 @@ pub(crate) struct Context {
     /// uptime.
     #[cfg(feature = "tokio")]
     pub(crate) tokio_polled_at: Cell<Option<u64>>,
+    /// A task waits for tokio's next poll of the kernel, so the loop's turn must end.
+    #[cfg(feature = "tokio")]
+    pub(crate) is_tokio_turn_wanted: Cell<bool>,
 
     /// Set while this thread works for another's loop.
     pub(super) parent: RefCell<Option<Parent>>,
@@ -70,6 +73,8 @@ thread_local! {
             timer_accuracy: Cell::new(0),
             #[cfg(feature = "tokio")]
             tokio_polled_at: Cell::new(None),
+            #[cfg(feature = "tokio")]
+            is_tokio_turn_wanted: Cell::new(false),
             parent: RefCell::new(None),
             is_pool_thread: Cell::new(false),
             runs_begun: Cell::new(0),

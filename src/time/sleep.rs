@@ -217,7 +217,7 @@ impl Sleep {
             && (self.yields > 0
                 || !has_just_fired && role.may_have_missed_io(was_armed, late)
                 || tokio_may_have_missed_io(was_armed, late))
-            && budget::can_yield(waker);
+            && (budget::can_yield(waker) || budget::can_yield_to_tokio(waker));
         if must_yield {
             self.yields += 1;
             budget::wait_for_kernel_poll(waker);

@@ -71,7 +71,10 @@ fn a_tokio_task_asks_for_the_exit() {
 fn another_thread_wakes_a_task_of_either_runtime() {
     fn woken_later() -> oneshot::Receiver<()> {
         let (sender, receiver) = oneshot::channel();
-        thread::spawn(|| sender.send(thread::sleep(MOMENT)));
+        thread::spawn(|| {
+            thread::sleep(MOMENT);
+            sender.send(())
+        });
         receiver
     }
     either_way(|builder| {
@@ -154,7 +157,7 @@ fn random_waits_across_both_runtimes_all_end() {
     });
 }
 
-/// Keeps the thread busy past `deadline` in a task of its own, after it has sent the reply.
+/// Sends a reply, and then keeps the thread busy past `deadline`.
 async fn reply_and_stall(mut peer: std::os::unix::net::UnixStream, deadline: Instant) {
     peer.write_all(b"!").unwrap();
     thread::sleep(deadline + MOMENT - Instant::now());
@@ -177,11 +180,15 @@ fn a_reply_that_came_in_time_beats_the_timeout_of_the_other_runtime() {
             sdev::time::timeout_at(deadline, read).await.is_ok()
         }
     }
-    let spawners: [(&str, fn(Step)); 2] =
-        [("ours", |it| drop(sdev::spawn(it))), ("tokio's", |it| drop(tokio::spawn(it)))];
+    type Start = fn(Step);
+    let stallers: [(&str, Start); 3] = [
+        ("the reader", |it| it.now_or_never().unwrap()),
+        ("ours", |it| drop(sdev::spawn(it))),
+        ("tokio's", |it| drop(tokio::spawn(it))),
+    ];
     on_one_thread(async || {
         let mut late = Vec::new();
-        for (staller, stall) in spawners {
+        for (staller, stall) in stallers {
             for is_our_socket in [true, false] {
                 let urgent = Builder::new().priority(Priority::IMPORTANT);
                 let readers = [

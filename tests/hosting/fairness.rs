@@ -27,8 +27,10 @@ macro_rules! for_ever {
     };
 }
 
+type MakeFuture = fn() -> BoxFuture<'static, ()>;
+
 /// The ways in which a task can be always ready.
-pub const BUSY: [(&str, fn() -> BoxFuture<'static, ()>); 9] = [
+pub const BUSY: [(&str, MakeFuture); 9] = [
     ("wakes itself", || poll_fn(|cx| (cx.waker().wake_by_ref(), Poll::Pending).1).boxed()),
     ("our yield", || for_ever!(sdev::task::yield_now())),
     ("tokio's yield", || for_ever!(tokio::task::yield_now())),
@@ -192,5 +194,34 @@ fn tokio_s_tasks_wait_while_a_more_urgent_task_is_ready() {
             polls.load(Relaxed) - before
         });
         assert_eq!(urgent.await.unwrap(), 0);
+    });
+}
+
+#[test]
+fn an_urgent_task_that_is_always_ready_starves_no_timer_or_channel_of_its_equals() {
+    on_one_thread(async || {
+        let urgent = Builder::new().priority(Priority::IMPORTANT);
+        let equal = urgent.spawn(async {
+            let busy = sdev::spawn(worker(|| ()));
+            sdev::time::sleep(MOMENT).await;
+            sdev::time::timeout(MOMENT, std::future::pending::<()>()).await.unwrap_err();
+            let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
+            for number in 0..1000 {
+                sender.send(number).unwrap();
+                assert_eq!(receiver.recv().await, Some(number));
+            }
+            busy.abort();
+        });
+        equal.await.unwrap();
+    });
+}
+
+#[test]
+fn nor_does_it_starve_the_deadline_of_the_shutdown() {
+    crate::bounded(|| {
+        let logs = crate::support::capture_logs();
+        let main = async { sdev::runtime::on_exit(Priority::IMPORTANT, worker(|| ())) };
+        crate::run(crate::hosted().exit_deadline(MOMENT), main);
+        assert!(logs.contains("an exit hook did not finish"));
     });
 }

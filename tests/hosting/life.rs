@@ -48,7 +48,10 @@ fn tokio_s_tasks_run_until_the_hooks_are_done_and_are_dropped_before_the_exit_so
                 server.await.unwrap().unwrap();
                 drop(hook);
             });
-            let source = move |_: &_| Ok(notes.push("exit source"));
+            let source = move |_: &_| {
+                notes.push("exit source");
+                Ok(())
+            };
             Loop::thread_default().unwrap().add_exit(source).unwrap().detach();
         });
         let order = ["tokio's task answered", "hook done", "task dropped", "task dropped"];

@@ -103,6 +103,25 @@ fn pings_go_on_whatever_keeps_tokio_s_tasks_busy() {
 }
 
 #[test]
+fn a_long_queue_of_slow_tokio_tasks_holds_a_ping_back_for_one_turn_at_most() {
+    bounded(|| {
+        let manager = std::sync::Arc::new(Manager::new());
+        let pings_before_each = run(hosted(), async {
+            let slow = |_| {
+                let manager = manager.clone();
+                tokio::spawn(
+                    async move { (manager.drain().len(), std::thread::sleep(PERIOD / 32)).0 },
+                )
+            };
+            futures::future::try_join_all((0..128).map(slow)).await.unwrap()
+        });
+        // A ping is due within 32 tasks, or fewer on a slow machine, and may wait for 16 of tokio's polls.
+        let is_silent = |window: &[usize]| window.iter().all(|&pings| pings == 0);
+        assert!(!pings_before_each.windows(48).any(is_silent), "{pings_before_each:?}");
+    });
+}
+
+#[test]
 fn a_tokio_task_that_holds_the_thread_stops_the_pings() {
     bounded(|| {
         let manager = Manager::new();

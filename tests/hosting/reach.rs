@@ -53,7 +53,10 @@ fn tokio_works_in_a_callback() {
             let mut sender = Some(sender);
             let callback = move |_: &_, _| {
                 let (work, sender) = (use_tokio(), sender.take().unwrap());
-                tokio::spawn(async { sender.send(work.await) });
+                tokio::spawn(async {
+                    work.await;
+                    sender.send(())
+                });
                 Ok(())
             };
             let event_loop = Loop::thread_default().unwrap();

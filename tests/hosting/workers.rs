@@ -3,7 +3,7 @@
 use std::sync::{Arc, Barrier, mpsc};
 use std::thread;
 
-use futures::AsyncReadExt;
+use futures::{AsyncReadExt, FutureExt};
 use sdev::runtime::{self, Outcome};
 use sdev::task::Handle;
 use sdev::time::sleep;
@@ -102,12 +102,9 @@ fn an_exit_code_from_a_worker_counts_although_main_returns_at_once() {
 
 #[test]
 fn any_other_future_of_ours_works_there_or_names_handle() {
-    async fn error_of<T: Send>(
+    async fn error_of<T: Send + 'static>(
         future: impl Future<Output = std::io::Result<T>> + Send + 'static,
-    ) -> String
-    where
-        T: 'static,
-    {
+    ) -> String {
         match tokio::spawn(future).await {
             Ok(Ok(_)) => "it worked".into(),
             Ok(Err(error)) => error.to_string(),
@@ -121,8 +118,8 @@ fn any_other_future_of_ours_works_there_or_names_handle() {
             assert!(futures::poll!(&mut waited_here).is_pending());
             let mut child = sdev::process::Command::new("sleep");
             let refused = [
-                error_of(async { Ok(sleep(HOUR).await) }).await,
-                error_of(async { Ok(waited_here.await) }).await,
+                error_of(sleep(HOUR).map(Ok)).await,
+                error_of(waited_here.map(Ok)).await,
                 error_of(async move { made_here.read(&mut [0]).await }).await,
                 error_of(async { sdev::net::UnixStream::pair()?.0.read(&mut [0]).await }).await,
                 error_of(async move { child.arg("60").kill_on_drop(true).status().await }).await,
@@ -137,7 +134,7 @@ fn any_other_future_of_ours_works_there_or_names_handle() {
             let working = [
                 error_of(async { Ok(sdev::task::spawn_blocking(|| ()).await?) }).await,
                 error_of(sdev::fs::read("/proc/self/stat")).await,
-                error_of(async { Ok(sdev::task::yield_now().await) }).await,
+                error_of(sdev::task::yield_now().map(Ok)).await,
             ];
             assert_eq!(working, ["it worked"; 3]);
         });
@@ -194,5 +191,28 @@ fn a_file_that_is_written_on_a_worker_is_whole_when_the_run_has_ended() {
             async { futures::AsyncWriteExt::write_all(&mut create.await?, &[7; 9999]).await };
         run(with_workers(), async { tokio::spawn(write).await.unwrap().unwrap() });
         assert_eq!(std::fs::read(path).unwrap(), [7; 9999]);
+    });
+}
+
+#[test]
+fn a_thread_that_tokio_cannot_start_is_an_error_and_does_not_delay_the_shutdown() {
+    bounded(|| {
+        let logs = support::capture_logs();
+        run(with_workers().exit_deadline(200 * MOMENT), async {
+            support::fail_system_call(libc::SYS_clone3, libc::EAGAIN);
+            support::fail_system_call(libc::SYS_clone, libc::EAGAIN);
+            std::panic::catch_unwind(|| tokio::task::spawn_blocking(|| ())).unwrap_err();
+        });
+        assert_eq!(logs.records(), []);
+        assert!(with_workers().run(async {}).unwrap_err().to_string().contains("start tokio"));
+    });
+}
+
+#[test]
+fn a_hook_that_is_added_on_a_worker_is_refused_with_the_name_of_handle() {
+    bounded(|| {
+        let add = async { runtime::on_exit(sdev::Priority::NORMAL, async {}) };
+        let error = run(with_workers(), async { tokio::spawn(add).await }).unwrap_err();
+        assert!(error.to_string().contains("Handle"), "{error}");
     });
 }

@@ -27,14 +27,17 @@ fn guarded_job(report: &mpsc::Sender<&'static str>, name: &'static str) {
 
 #[test]
 fn work_that_main_a_hook_a_destructor_or_an_exit_source_began_is_finished() {
-    let starts: [fn(Box<dyn FnOnce()>); 4] = [
+    type Start = fn(Box<dyn FnOnce()>);
+    let starts: [Start; 4] = [
         |job| job(),
         |job| runtime::on_exit(Priority::NORMAL, async { job() }),
         |job| drop(spawn(holding(on_drop(job)))),
         |job| {
             let mut job = Some(job);
-            let source =
-                Loop::thread_default().unwrap().add_exit(move |_| Ok(job.take().unwrap()()));
+            let source = Loop::thread_default().unwrap().add_exit(move |_| {
+                job.take().unwrap()();
+                Ok(())
+            });
             source.unwrap().detach();
         },
     ];

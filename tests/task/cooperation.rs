@@ -98,7 +98,7 @@ fn order_on_the_paused_clock(seed: u64, work: Duration) -> Vec<u8> {
     let (trail, mut rng) = (Trail::new(), fastrand::Rng::with_seed(seed));
     let start = |number: u8| {
         let (trail, mut rng) = (trail.clone(), rng.fork());
-        let priority = Priority::new(-i64::from(seed % 2 == 0 && number == 0));
+        let priority = Priority::new(-i64::from(seed < 2 && number == 0));
         Builder::new().priority(priority).spawn(async move {
             for _ in 0..12 {
                 trail.push(number);
@@ -175,7 +175,7 @@ async fn a_cooperative_future_that_waits_costs_no_budget() {
 #[sdev::test]
 async fn a_cooperative_future_that_must_yield_is_not_polled_and_so_loses_nothing() {
     let polls = Rc::new(Cell::new(0));
-    let counted = || poll_fn(|_| Poll::Ready(polls.set(polls.get() + 1)));
+    let counted = || poll_fn(|_| Poll::Ready(polls.replace(polls.get() + 1)));
     let outputs = (0..1000).filter_map(|_| cooperative(counted()).now_or_never()).count();
     assert!((BUDGET..1000).contains(&outputs));
     assert_eq!(polls.get(), outputs);

@@ -198,6 +198,7 @@ fn the_executor_of_a_loop_that_drives_ours_by_its_descriptor_can_await_our_futur
             let from_a_job = || Handle::current().unwrap().spawn(async { 7 }).blocking_join();
             let sum = spawn_blocking(from_a_job).await.unwrap().unwrap();
             spawn(async { runtime::exit(0) });
+            runtime::shutdown().await;
             sum
         };
         let tokio = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();

@@ -187,10 +187,17 @@ impl SharedThread {
         }
         let began = uptime();
         let end = began + HOSTED_TURN;
-        context::with(|context| context.tokio_polled_at.set(Some(began)));
+        context::with(|context| {
+            context.tokio_polled_at.set(Some(began));
+            context.is_tokio_turn_wanted.set(false);
+        });
+        // Such a task is woken only by tokio's turn, so an urgent equal must not put that off for ever.
+        let has_task_waiting_for_tokio =
+            || !has_budget_remaining() || context::with(|it| it.is_tokio_turn_wanted.get());
         let is_turn_over = || {
-            event_loop.next_priority().is_some_and(|next| next >= Priority::NORMAL)
-                && (!has_budget_remaining() || uptime() >= end)
+            event_loop.next_priority().is_some_and(|next| {
+                has_task_waiting_for_tokio() || next >= Priority::NORMAL && uptime() >= end
+            })
         };
         let stop =
             event_loop.run_without_sleeping(is_quiet, || done() || is_turn_over(), cx.waker());
