@@ -153,12 +153,12 @@ impl Slice {
 pub(crate) struct Budget {
     left: u8,
     refusals: u16,
-    pub(crate) memory: Memory,
+    pub(crate) cached_readiness: CachedReadiness,
 }
 
 /// Whether in this poll a descriptor was taken for not ready without asking the kernel.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Memory {
+pub(crate) enum CachedReadiness {
     Unused,
     /// That was so when the loop last polled the kernel.
     OfLastPoll,
@@ -167,9 +167,9 @@ pub(crate) enum Memory {
 }
 
 impl Budget {
-    pub(crate) const FULL: Self = Self { left: 128, refusals: 0, memory: Memory::Unused };
+    pub(crate) const FULL: Self = Self { left: 128, refusals: 0, cached_readiness: CachedReadiness::Unused };
     /// For futures that are polled outside sdev's tasks, where nobody would refill a budget.
-    pub(crate) const UNLIMITED: Self = Self { left: u8::MAX, refusals: 0, memory: Memory::Unused };
+    pub(crate) const UNLIMITED: Self = Self { left: u8::MAX, refusals: 0, cached_readiness: CachedReadiness::Unused };
 
     /// What a refusal leaves for the rest of the poll. Take a `select` whose first branch reads an
     /// endless stream: if it left nothing, the second branch would be refused in every poll too.

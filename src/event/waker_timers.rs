@@ -5,8 +5,29 @@ use std::{io, mem};
 
 use super::clock::Clock;
 use super::event_loop::Loop;
+use super::reactor::Reactor;
 use super::timers::Due;
-use crate::wheel::Key;
+use crate::wheel::{Key, Wheel};
+
+/// Wakes `first`, and the next few wakers that are due. Among many tasks each wake misses the cache,
+/// and the processor overlaps those misses only if little else lies between them.
+#[inline(never)]
+pub(super) fn wake_in_a_batch(reactor: &Reactor, clock: Clock, first: Waker) {
+    let (mut wheel, now) = (reactor.timers.wheel(clock), reactor.last_poll.time(clock));
+    let mut batch = [const { None }; 32];
+    batch[0] = Some(first);
+    for place in &mut batch[1..] {
+        let is_waker = |wheel: &mut Wheel<Due>, key| matches!(wheel.get_mut(key), Due::Wake(_));
+        let Some(key) = wheel.pop_due_if(now, is_waker) else { break };
+        if let Due::Wake(waker) = mem::replace(wheel.get_mut(key), Due::Woken) {
+            *place = Some(waker);
+        }
+    }
+    drop(wheel);
+    for waker in batch.iter_mut().map_while(Option::take) {
+        reactor.progress.catch_panic(|| waker.wake());
+    }
+}
 
 impl Loop {
     pub(crate) fn open_clock(&self, clock: Clock) -> io::Result<()> {

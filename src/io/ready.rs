@@ -135,7 +135,7 @@ impl Registration {
         let changes = &mut lock(&self.0.state).changes;
         if changes.count == since {
             // There is no choice here, but a timer that is due must know.
-            budget::rely_on_memory(cx.waker());
+            budget::use_cached_readiness(cx.waker());
             return false;
         }
         changes.told = changes.count;

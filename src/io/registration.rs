@@ -184,7 +184,7 @@ impl Registration {
             _ => drop(descriptor.watch(&executor, read_interest, registration.0.clone(), false)?),
         }
         lock(&registration.0.state).descriptor = descriptor;
-        executor.tidy_unless_running();
+        executor.do_housekeeping_unless_running();
         Ok(registration)
     }
 
@@ -227,7 +227,7 @@ impl Registration {
             loop {
                 let edges = shared.edges(direction);
                 let is_drained = is_read && edges == drained.load(Relaxed);
-                if !(is_drained && budget::rely_on_memory(cx.waker())) {
+                if !(is_drained && budget::use_cached_readiness(cx.waker())) {
                     match operation() {
                         Ok(output) => {
                             if is_read {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::cell::TaskRef;
-use super::table::Address;
+use super::table::AbortState;
 use super::{context, scheduler};
 use crate::Priority;
 
@@ -20,12 +20,12 @@ use crate::Priority;
 /// # });
 /// ```
 #[derive(Clone)]
-pub struct AbortHandle(Option<Arc<Address>>);
+pub struct AbortHandle(Option<Arc<AbortState>>);
 
 impl AbortHandle {
     pub(super) fn of(task: &TaskRef) -> Self {
         let executor = task.queue.with(|queue| queue.executor.id).filter(|_| !task.is_finished());
-        Self(executor.and_then(|it| context::with(|context| context.tasks.address(task, it))))
+        Self(executor.and_then(|it| context::with(|context| context.tasks.abort_state(task, it))))
     }
 
     /// As [`JoinHandle::abort`](super::JoinHandle::abort). From another thread, it takes effect once
@@ -36,19 +36,18 @@ impl AbortHandle {
 
     /// [`abort`](Self::abort) that drops the task at once, if this is its thread and it is not
     /// being polled.
-    #[allow(dead_code)]
     pub(crate) fn abort_now(&self) {
-        let is_here = |it: &&Address| context::executor_if(it.executor).is_some();
-        if let Some(address) = self.0.as_deref().filter(|it| is_here(it) && !self.is_finished()) {
-            scheduler::cancel_by_id(address.task);
+        let is_here = |it: &&AbortState| context::executor_if(it.executor).is_some();
+        if let Some(state) = self.0.as_deref().filter(|it| is_here(it) && !self.is_finished()) {
+            scheduler::cancel_by_id(state.task);
         }
         self.abort();
     }
 
     pub(super) fn abort_at(&self, urgency: Priority) {
-        let Some(address) = self.0.as_deref().filter(|_| !self.is_finished()) else { return };
-        let (this, task) = (self.clone(), address.task);
-        context::run_on(address.executor, move |_| {
+        let Some(state) = self.0.as_deref().filter(|_| !self.is_finished()) else { return };
+        let (this, task) = (self.clone(), state.task);
+        context::run_on(state.executor, move |_| {
             if !this.is_finished() {
                 scheduler::abort_by_id(task, urgency);
             }
@@ -57,7 +56,7 @@ impl AbortHandle {
 
     /// Whether the task has ended, in whatever way.
     pub fn is_finished(&self) -> bool {
-        self.0.as_ref().is_none_or(|address| address.is_finished.load(Ordering::Acquire))
+        self.0.as_ref().is_none_or(|state| state.is_finished.load(Ordering::Acquire))
     }
 }
 
@@ -65,11 +64,11 @@ impl AbortHandle {
 impl Drop for AbortHandle {
     fn drop(&mut self) {
         // The table has the other reference.
-        if let Some(address) = self.0.as_ref().filter(|it| Arc::strong_count(it) == 2)
-            && context::executor_if(address.executor).is_some()
+        if let Some(state) = self.0.as_ref().filter(|it| Arc::strong_count(it) == 2)
+            && context::executor_if(state.executor).is_some()
             && !self.is_finished()
         {
-            context::with(|context| context.tasks.remove_address(address.task));
+            context::with(|context| context.tasks.remove_abort_state(state.task));
         }
     }
 }

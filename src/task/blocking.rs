@@ -71,11 +71,6 @@ pub(crate) fn submit<T: Send + 'static>(
     submit_to(Kind::General, None, work)
 }
 
-/// Whether this thread is one of the pool's, which end when they have been idle for a while.
-pub(crate) fn is_pool_thread() -> bool {
-    context::with(|context| context.is_pool_thread.get())
-}
-
 #[track_caller]
 fn submit_to<T: Send + 'static>(
     kind: Kind,

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
 use super::context;
-use crate::fairness::Memory;
+use crate::fairness::CachedReadiness;
 
 /// Polls an operation unless the task must yield first. Only one that is ready costs anything.
 #[inline]
@@ -41,11 +41,11 @@ fn refuse(waker: &Waker) {
 /// Whether a descriptor may be taken for not ready without asking the kernel. If so, that is noted
 /// for the timers in the same poll. See `io::registration`.
 #[inline]
-pub(crate) fn rely_on_memory(waker: &Waker) -> bool {
+pub(crate) fn use_cached_readiness(waker: &Waker) -> bool {
     can_yield(waker) && !crate::event::clock::is_paused() && {
         context::with(|context| {
             let mut budget = context.budget.get();
-            budget.memory = budget.memory.max(Memory::OfLastPoll);
+            budget.cached_readiness = budget.cached_readiness.max(CachedReadiness::OfLastPoll);
             context.budget.set(budget);
         });
         true
@@ -56,23 +56,29 @@ pub(crate) fn rely_on_memory(waker: &Waker) -> bool {
 pub(crate) fn note_new_watch() {
     context::with(|context| {
         let mut budget = context.budget.get();
-        if budget.memory != Memory::Unused {
-            budget.memory = Memory::Older;
+        if budget.cached_readiness != CachedReadiness::Unused {
+            budget.cached_readiness = CachedReadiness::Older;
             context.budget.set(budget);
         }
     });
 }
 
 #[inline]
-pub(crate) fn memory() -> Memory {
-    context::with(|context| context.budget.get().memory)
+pub(crate) fn cached_readiness() -> CachedReadiness {
+    context::with(|context| context.budget.get().cached_readiness)
+}
+
+/// Whether the caller only peeks, as `now_or_never` does. `will_wake` would not always tell.
+#[inline]
+pub(super) fn is_noop(waker: &Waker) -> bool {
+    waker.data().is_null()
 }
 
 /// Whether the caller is one of sdev's tasks and does more than peek, so that it would be polled again
 /// after the loop has polled the kernel.
 #[inline]
 pub(crate) fn can_yield(waker: &Waker) -> bool {
-    !waker.data().is_null() && !context::with(|context| context.budget.get().is_unlimited())
+    !is_noop(waker) && !context::with(|context| context.budget.get().is_unlimited())
 }
 
 /// Whether the caller does more than peek, on a thread where a hosted tokio is running. Its tasks can

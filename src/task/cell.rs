@@ -33,7 +33,7 @@ pub(super) trait Schedule {
     /// Disposes of a result that no handle will take. It must not unwind.
     fn discard<T>(result: Result<T, JoinError>);
 
-    /// The task has finished.
+    /// The task has been cancelled. One that finishes in a poll is removed by whoever polled it.
     fn remove(task: &TaskRef);
 
     fn with_allocator<T>(visit: impl FnOnce(&Allocator) -> T) -> T;
@@ -56,10 +56,10 @@ pub(super) mod flag {
     pub(in crate::task) const NAMED: u8 = 2;
     /// Its handle is gone.
     pub(super) const DETACHED: u8 = 4;
-    /// The table has an address for it.
-    pub(in crate::task) const ADDRESSED: u8 = 8;
-    /// A warning has said that it never ran.
-    pub(in crate::task) const REPORTED: u8 = 16;
+    /// The table has the state that its abort handles share.
+    pub(in crate::task) const HAS_ABORT_HANDLE: u8 = 8;
+    /// No warning, or no second one, is to say that it never ran.
+    pub(in crate::task) const MAY_NEVER_RUN: u8 = 16;
     /// Its memory is the global allocator's.
     pub(super) const ON_HEAP: u8 = 32;
 }
@@ -83,7 +83,7 @@ pub(super) struct Header {
 }
 
 struct VTable {
-    poll: unsafe fn(&TaskRef),
+    poll: unsafe fn(&TaskRef) -> bool,
     cancel: unsafe fn(&TaskRef, JoinError),
     free: unsafe fn(NonNull<Header>),
     body_offset: usize,
@@ -153,17 +153,19 @@ impl TaskRef {
     }
 
     #[cold]
-    fn trigger_queue(&self) {
+    pub(super) fn trigger_queue(&self) {
         self.queue.get().inspect(|queue| queue.trigger());
     }
 
-    /// Polls the future, unless it has finished or is running. This never unwinds.
+    /// Polls the future, unless it has finished or is running, and tells whether that finished it.
+    /// This never unwinds.
     #[inline]
-    pub(super) fn poll(&self) {
-        if self.stage.get() == Stage::Waiting {
+    #[must_use]
+    pub(super) fn poll(&self) -> bool {
+        self.stage.get() == Stage::Waiting && {
             self.stage.set(Stage::Running);
             // SAFETY: the vtable is that of this task's future, which is now ours (rule 2).
-            unsafe { (self.vtable.poll)(self) };
+            unsafe { (self.vtable.poll)(self) }
         }
     }
 
@@ -189,19 +191,23 @@ impl<F: Future, S: Schedule> Task<F, S> {
     /// # Safety
     ///
     /// `task` is a `Self` that the caller has moved to `Running`.
-    unsafe fn poll(task: &TaskRef) {
+    unsafe fn poll(task: &TaskRef) -> bool {
         // SAFETY: the body is the future, and nobody else touches it while it is `Running`.
         let future = unsafe { task.body::<F>(Self::BODY).as_mut() };
         // SAFETY: the allocation never moves, and outlives the future (rule 3).
         let future = unsafe { Pin::new_unchecked(future) };
         let waker = ManuallyDrop::new(S::waker(task));
         let result = match contain(|| future.poll(&mut Context::from_waker(&waker))) {
-            Ok(Poll::Pending) => return task.stage.set(Stage::Waiting),
+            Ok(Poll::Pending) => {
+                task.stage.set(Stage::Waiting);
+                return false;
+            }
             Ok(Poll::Ready(output)) => Ok(output),
             Err(panic) => Err(panic.of(|| S::label(task))),
         };
         // SAFETY: as promised by our caller.
         unsafe { Self::finish(task, result) };
+        true
     }
 
     /// # Safety
@@ -210,6 +216,7 @@ impl<F: Future, S: Schedule> Task<F, S> {
     unsafe fn finish_with(task: &TaskRef, error: JoinError) {
         // SAFETY: as promised by our caller.
         unsafe { Self::finish(task, Err(error)) };
+        S::remove(task);
     }
 
     /// # Safety
@@ -235,7 +242,6 @@ impl<F: Future, S: Schedule> Task<F, S> {
                 S::discard(contain(|| joiner.wake()));
             }
         }
-        S::remove(task);
     }
 
     #[inline]

@@ -51,7 +51,6 @@ pub(crate) struct Context {
 
     /// Set while this thread works for another's loop.
     pub(super) parent: RefCell<Option<Parent>>,
-    pub(super) is_pool_thread: Cell<bool>,
     pub(super) runs_begun: Cell<u64>,
     /// How often a future has had to wait here while nobody ran the loop.
     pub(super) unattended_waits: Cell<u32>,
@@ -76,7 +75,6 @@ thread_local! {
             #[cfg(feature = "tokio")]
             is_tokio_turn_wanted: Cell::new(false),
             parent: RefCell::new(None),
-            is_pool_thread: Cell::new(false),
             runs_begun: Cell::new(0),
             unattended_waits: Cell::new(0),
         })

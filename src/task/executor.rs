@@ -15,7 +15,7 @@ use crate::wheel::Key;
 pub(crate) struct Executor {
     pub(crate) id: ExecutorId,
     /// How many `KeepAlive`s there are.
-    pub(super) guards: Cell<usize>,
+    pub(super) keep_alives: Cell<usize>,
     pub(super) is_closing: Cell<bool>,
     /// How many requests to exit have been withdrawn, since their run had ended.
     pub(crate) withdrawn_exits: Cell<u64>,
@@ -37,7 +37,7 @@ impl Executor {
         let inbox = Inbox::open()?;
         Ok(Self {
             id: inbox.id,
-            guards: Cell::default(),
+            keep_alives: Cell::default(),
             is_closing: Cell::default(),
             withdrawn_exits: Cell::default(),
             relays: RefCell::default(),
@@ -50,7 +50,7 @@ impl Executor {
 
     /// Frees what other threads have given back, in case this one never runs its loop.
     #[inline]
-    pub(crate) fn tidy_unless_running(&self) {
+    pub(crate) fn do_housekeeping_unless_running(&self) {
         if !self.event_loop.is_stepping() {
             self.do_housekeeping();
         }

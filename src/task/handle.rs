@@ -178,7 +178,7 @@ impl<T: 'static> Request<T> {
         let Some(completion) = self.completion.take() else { return };
         completion.start_task(|completion| {
             let label = self.label.clone();
-            let task = Forward { stage: Stage::Unmade(make), completion, label };
+            let task = Forward { stage: Forwarded::Unmade(make), completion, label };
             builder.spawn_at(task, self.label.location).abort_handle()
         });
     }
@@ -195,12 +195,12 @@ impl<T> Drop for Request<T> {
 
 /// Makes a future and runs it. However that ends, the future is dropped before the handle hears.
 struct Forward<M, F: Future> {
-    stage: Stage<M, F>,
+    stage: Forwarded<M, F>,
     completion: Completion<F::Output>,
     label: Label,
 }
 
-enum Stage<M, F> {
+enum Forwarded<M, F> {
     Unmade(Box<M>),
     Running(Pin<Box<F>>),
     Ended,
@@ -208,14 +208,14 @@ enum Stage<M, F> {
 
 impl<M, F: Future> Forward<M, F> {
     fn end(&mut self, mut result: Result<F::Output, JoinError>) {
-        if let Err(panic) = contain(|| drop(std::mem::replace(&mut self.stage, Stage::Ended))) {
+        if let Err(panic) = contain(|| drop(std::mem::replace(&mut self.stage, Forwarded::Ended))) {
             discard(std::mem::replace(&mut result, Err(panic)));
         }
         self.completion.complete_or_discard(result.map_err(|it| it.of(|| self.label.clone())));
     }
 }
 
-impl<M: FnOnce() -> F, F: Future> Stage<M, F> {
+impl<M: FnOnce() -> F, F: Future> Forwarded<M, F> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<F::Output> {
         loop {
             match self {
@@ -247,7 +247,7 @@ impl<M: FnOnce() -> F, F: Future> Future for Forward<M, F> {
 
 impl<M, F: Future> Drop for Forward<M, F> {
     fn drop(&mut self) {
-        if !matches!(self.stage, Stage::Ended) {
+        if !matches!(self.stage, Forwarded::Ended) {
             self.end(Err(JoinError::cancelled()));
         }
     }

@@ -42,10 +42,17 @@ struct Entry {
 type Shard = BTreeMap<Tag, Entry>;
 /// So that the threads of a loop for each core seldom wait for one lock.
 const SHARDS: usize = 32;
+/// A list of wakes up to this length is not worth making shorter.
+const FEW_WAKES: usize = 1024;
+
+/// Two loops that wake each other have neighbouring shards, which must not share a cache line.
+#[derive(Default)]
+#[repr(align(128))]
+struct Padded(Mutex<Shard>);
 
 #[derive(Default)]
 struct Directory {
-    shards: [Mutex<Shard>; SHARDS],
+    shards: [Padded; SHARDS],
     /// What was last given to `broadcast`.
     for_newcomers: Mutex<Option<fn()>>,
 }
@@ -57,7 +64,7 @@ static DIRECTORY: PerProcess<Directory> = PerProcess::new();
 static IDS_GIVEN: AtomicU64 = AtomicU64::new(0);
 
 fn shard(tag: Tag) -> io::Result<MutexGuard<'static, Shard>> {
-    Ok(lock(&DIRECTORY.get()?.shards[usize::from(tag) % SHARDS]))
+    Ok(lock(&DIRECTORY.get()?.shards[usize::from(tag) % SHARDS].0))
 }
 
 /// Lets `write` add to an inbox, unless that is gone. If it is not called, it is dropped after the
@@ -95,7 +102,7 @@ pub(super) fn send_wake(task: TaskId) {
     post(task.tag(), None, |Received { wakes, .. }| {
         // Waking the same tasks over and over must not take more and more room. Duplicates go
         // whenever the list is full, and it then has room for as many again as are left.
-        if wakes.len() == wakes.capacity() && wakes.len() >= 1024 {
+        if wakes.len() == wakes.capacity() && wakes.len() >= FEW_WAKES {
             let mut seen = HashSet::with_capacity(wakes.len());
             wakes.retain(|&task| seen.insert(task));
             wakes.reserve(wakes.len());
@@ -124,7 +131,7 @@ pub(crate) fn is_open(id: ExecutorId) -> bool {
 pub(crate) fn broadcast(message: fn()) {
     let Ok(directory) = DIRECTORY.get() else { return };
     *lock(&directory.for_newcomers) = Some(message);
-    for shard in &directory.shards {
+    for Padded(shard) in &directory.shards {
         let executors: Vec<_> = lock(shard).values().map(|entry| entry.id).collect();
         executors.into_iter().for_each(|executor| send(executor, Box::new(message)));
     }
@@ -173,7 +180,9 @@ impl Inbox {
     pub(super) fn receive(&self) -> Received {
         self.with_entry(|entry| {
             entry.notified = false;
-            mem::take(&mut entry.received)
+            // The next wakes are probably as many, and senders hold the lock while the list grows.
+            let wakes = Vec::with_capacity(entry.received.wakes.len().min(FEW_WAKES));
+            mem::replace(&mut entry.received, Received { wakes, ..Received::default() })
         })
     }
 

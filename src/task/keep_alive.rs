@@ -16,7 +16,7 @@ pub(crate) struct KeepAlive(ExecutorId);
 impl KeepAlive {
     #[inline]
     pub(crate) fn new(executor: &Executor) -> Self {
-        executor.guards.set(executor.guards.get() + 1);
+        executor.keep_alives.set(executor.keep_alives.get() + 1);
         Self(executor.id)
     }
 
@@ -49,8 +49,8 @@ impl Drop for KeepAlive {
 fn release(id: ExecutorId, clean_up: impl FnOnce(&Executor) + Send + 'static) {
     let on_its_thread = |executor: Rc<Executor>| {
         clean_up(&executor);
-        executor.guards.set(executor.guards.get() - 1);
-        if executor.guards.get() == 0 {
+        executor.keep_alives.set(executor.keep_alives.get() - 1);
+        if executor.keep_alives.get() == 0 {
             close_unless_wanted(&executor);
         }
     };
@@ -67,7 +67,7 @@ fn release(id: ExecutorId, clean_up: impl FnOnce(&Executor) + Send + 'static) {
 fn close_unless_wanted(executor: &Executor) {
     // Another thread may have asked for a guard.
     executor.do_housekeeping();
-    if executor.guards.get() == 0 {
+    if executor.keep_alives.get() == 0 {
         lifecycle::close(executor);
     }
 }

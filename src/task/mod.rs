@@ -14,6 +14,11 @@
 //! task's name and where it was spawned; see also
 //! [`exit_on_panic`](crate::runtime::Builder::exit_on_panic).
 
+// To read the code, follow a task: `spawn` makes its `cell`, which goes into the `table` and onto a
+// `run_queue`. The loop dispatches that queue to `scheduler::run_slice`, which polls the task. Its
+// `waker` puts it back on the queue, through the `inbox` if that is called on another thread. All of
+// a thread's state is in `context`.
+//
 // The modules are listed so that each imports only those above it. The one exception is that a
 // task's cell, its run queue and the list between them point at each other.
 

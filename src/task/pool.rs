@@ -11,7 +11,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::context;
 use super::join_error::contain;
 use super::unclaimed::discard;
 use crate::error::Doing;
@@ -128,7 +127,6 @@ impl Pool {
     }
 
     fn serve(&'static self) {
-        context::with(|context| context.is_pool_thread.set(true));
         let mut worker = Worker { pool: self, next: None, blocks_all_signals: true };
         let sleeper = Arc::default();
         while let Some(job) = worker.next.take().or_else(|| worker.wait_for_job(&sleeper)) {

@@ -42,10 +42,9 @@ impl Schedule for ThisThread {
         unclaimed::discard(result);
     }
 
-    #[inline]
+    #[inline(never)]
     fn remove(task: &TaskRef) {
-        context::with(|context| context.tasks.remove(task));
-        task.queue.replace(None);
+        context::with(|context| remove(context, task));
     }
 
     #[inline]
@@ -119,14 +118,24 @@ fn make_queue(
 }
 
 /// Adds a new task to the table and schedules it. Gives `false` if the table is full.
-#[inline]
+#[inline(always)]
 pub(super) fn admit(task: &TaskRef, queue: Rc<RunQueue>) -> bool {
     context::with(|context| context.tasks.insert(task, queue.tag)) && {
+        let must_trigger = queue.push(task);
         // A new task has no queue to drop.
         mem::forget(task.queue.replace(Some(queue)));
-        task.schedule();
+        if must_trigger {
+            task.trigger_queue();
+        }
         true
     }
+}
+
+/// Takes out a task that has just finished.
+#[inline(always)]
+fn remove(context: &Context, task: &TaskRef) {
+    context.tasks.remove(task);
+    task.queue.replace(None);
 }
 
 /// Polls a queue's tasks for one slice. `fairness` has the rule.
@@ -140,19 +149,25 @@ fn run_slice(context: &Context, queue: &Rc<RunQueue>) {
     while let Some(task) = queue.ready.pop() {
         context.budget.set(Budget::FULL);
         if is_plain {
-            take_turn(&task);
+            poll_or_cancel(context, &task);
         } else {
-            take_timed_turn(&task, stall_warning);
+            poll_and_time(context, &task, stall_warning);
             if queue.is_rate_limited() {
                 slice.count_poll();
                 break;
             }
         }
-        let is_over = slice.count_poll()
-            && (slice.ends_for_yield() && is_round_over(queue, &task, &mut first_to_yield)
-                || slice.is_over(uptime));
+        let is_check_due = slice.count_poll();
+        if is_check_due && !queue.ready.is_empty() {
+            if slice.ends_for_yield() && is_round_over(queue, &task, &mut first_to_yield) {
+                break;
+            }
+            if slice.is_over(uptime) {
+                break;
+            }
+        }
         // A task that forks comes back here in both processes.
-        if is_over || event_loop.is_interrupted() || !queue.owner.is_current() {
+        if event_loop.is_interrupted() || !queue.owner.is_current() {
             break;
         }
     }
@@ -174,21 +189,23 @@ fn is_round_over(queue: &RunQueue, polled: &TaskRef, first_to_yield: &mut Option
     queue.ready.is_first(task) || task.queue.with(|it| std::ptr::eq(&**it, queue)) != Some(true)
 }
 
-#[inline]
-fn take_turn(task: &TaskRef) {
+#[inline(always)]
+fn poll_or_cancel(context: &Context, task: &TaskRef) {
     if task.is(flag::ABORTED) {
         task.cancel(JoinError::cancelled());
     } else {
         task.polls.set(task.polls.get().wrapping_add(1));
-        task.poll();
+        if task.poll() {
+            remove(context, task);
+        }
     }
 }
 
 #[cold]
-fn take_timed_turn(task: &TaskRef, threshold: Option<Duration>) {
+fn poll_and_time(context: &Context, task: &TaskRef, threshold: Option<Duration>) {
     // Read first, since a task that finishes takes its name along.
     let (label, start) = (ThisThread::label(task), Clock::Monotonic.kernel_now());
-    take_turn(task);
+    poll_or_cancel(context, task);
     let held = Clock::Monotonic.kernel_now() - start;
     if threshold.is_some_and(|threshold| held > threshold) {
         report::warning!("{label} held the loop for {held:?}");

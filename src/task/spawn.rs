@@ -65,8 +65,13 @@ pub fn spawn<F: Future + 'static>(future: F) -> JoinHandle<F::Output> {
 fn start_plainly(task: &TaskRef) {
     let running = context::running_queue().filter(|queue| queue.members == Members::Shared);
     if !running.is_some_and(|queue| scheduler::admit(task, queue)) {
-        Builder::new().start(task);
+        start_with_defaults(task);
     }
+}
+
+#[cold]
+fn start_with_defaults(task: &TaskRef) {
+    Builder::new().start(task);
 }
 
 /// Starts a task with a priority, a name or a rate limit.
@@ -98,7 +103,7 @@ impl Builder {
         Self::default()
     }
 
-    /// For sdev's own housekeeping, which nothing may starve and which need not be prompt.
+    /// For sdev's own tasks, which nothing may starve and which need not be prompt.
     pub(crate) fn internal(name: &str) -> Self {
         // Such tasks have other means for when the loop is shutting down.
         let named = Self::new().name(name).priority(Priority::FIRST);
@@ -141,7 +146,7 @@ impl Builder {
     /// Starts a detached task that sdev needs at a certain priority. It is no loss if it never runs.
     pub(crate) fn spawn_quietly(self, future: impl Future<Output = ()> + 'static) {
         let raw = RawJoinHandle::of(future, Location::caller());
-        raw.task().set(super::cell::flag::REPORTED);
+        raw.task().set(super::cell::flag::MAY_NEVER_RUN);
         if self.admit(raw.task()).is_err() {
             raw.task().cancel(JoinError::cancelled());
         }

@@ -17,12 +17,12 @@ pub(super) struct Table {
     /// By slot. Few tasks have one, so they take no room in the tasks.
     names: RefCell<BTreeMap<usize, String>>,
     /// Likewise, for the tasks that have an abort handle.
-    addresses: RefCell<BTreeMap<usize, Arc<Address>>>,
+    abort_states: RefCell<BTreeMap<usize, Arc<AbortState>>>,
     generation: Cell<u32>,
 }
 
 /// Where another thread finds a task.
-pub(super) struct Address {
+pub(super) struct AbortState {
     pub(super) executor: ExecutorId,
     /// Ids are reused in the end, so this counts only until `is_finished` is set.
     pub(super) task: TaskId,
@@ -34,13 +34,13 @@ impl Table {
         Self {
             tasks: RefCell::new(Slots::new()),
             names: RefCell::new(BTreeMap::new()),
-            addresses: RefCell::new(BTreeMap::new()),
+            abort_states: RefCell::new(BTreeMap::new()),
             generation: Cell::new(0),
         }
     }
 
     /// Adds a new task and gives it its id. Gives `false` if the table is full.
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&self, task: &TaskRef, tag: Tag) -> bool {
         let mut tasks = self.tasks.borrow_mut();
         if tasks.len() == SLOTS {
@@ -53,12 +53,12 @@ impl Table {
     }
 
     /// Takes out a task that has just finished, unless it never got in.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&self, task: &TaskRef) {
         let (mut tasks, slot) = (self.tasks.borrow_mut(), task.id.get().slot());
         if tasks.get(slot) == Some(task) {
             let _same_task = tasks.remove(slot);
-            if task.is(flag::NAMED | flag::ADDRESSED) {
+            if task.is(flag::NAMED | flag::HAS_ABORT_HANDLE) {
                 self.remove_extras(slot);
             }
         }
@@ -67,8 +67,8 @@ impl Table {
     #[cold]
     fn remove_extras(&self, slot: usize) {
         self.names.borrow_mut().remove(&slot);
-        if let Some(address) = self.addresses.borrow_mut().remove(&slot) {
-            address.is_finished.store(true, Ordering::Release);
+        if let Some(state) = self.abort_states.borrow_mut().remove(&slot) {
+            state.is_finished.store(true, Ordering::Release);
         }
     }
 
@@ -87,17 +87,22 @@ impl Table {
         slots.filter_map(|slot| self.tasks.borrow().get(slot).cloned())
     }
 
-    /// The task's one address, unless it is not in this table.
-    pub(super) fn address(&self, task: &TaskRef, executor: ExecutorId) -> Option<Arc<Address>> {
+    /// The task's one abort state, unless it is not in this table.
+    pub(super) fn abort_state(
+        &self,
+        task: &TaskRef,
+        executor: ExecutorId,
+    ) -> Option<Arc<AbortState>> {
         let id = task.id.get();
-        self.with_task(id, |task| task.set(flag::ADDRESSED))?;
-        let new = || Arc::new(Address { executor, task: id, is_finished: AtomicBool::new(false) });
-        Some(Arc::clone(self.addresses.borrow_mut().entry(id.slot()).or_insert_with(new)))
+        self.with_task(id, |task| task.set(flag::HAS_ABORT_HANDLE))?;
+        let new =
+            || Arc::new(AbortState { executor, task: id, is_finished: AtomicBool::new(false) });
+        Some(Arc::clone(self.abort_states.borrow_mut().entry(id.slot()).or_insert_with(new)))
     }
 
-    /// Forgets the address of a task that has not finished.
-    pub(super) fn remove_address(&self, task: TaskId) {
-        self.addresses.borrow_mut().remove(&task.slot());
+    /// Forgets the abort state of a task that has not finished.
+    pub(super) fn remove_abort_state(&self, task: TaskId) {
+        self.abort_states.borrow_mut().remove(&task.slot());
     }
 
     pub(super) fn set_name(&self, task: &TaskRef, name: String) {
@@ -134,6 +139,6 @@ impl Table {
     }
 
     fn take(&self) -> impl Sized + use<> {
-        (self.tasks.take(), self.names.take(), self.addresses.take())
+        (self.tasks.take(), self.names.take(), self.abort_states.take())
     }
 }

@@ -44,11 +44,12 @@ pub(super) fn report_failure(error: JoinError, counts_for_this_run: bool) {
 pub(super) fn warn_of_tasks_that_never_ran(when: &str) {
     let never_ran = |task: &TaskRef| {
         task.polls.get() == 0
-            && !task.is(flag::ABORTED | flag::REPORTED)
+            && !task.is(flag::ABORTED | flag::MAY_NEVER_RUN)
             && task.queue.with(|queue| queue.members != Members::Internal) == Some(true)
     };
     let tasks = context::with(|context| {
-        let tasks = context.tasks.iter().filter(never_ran).inspect(|task| task.set(flag::REPORTED));
+        let tasks =
+            context.tasks.iter().filter(never_ran).inspect(|task| task.set(flag::MAY_NEVER_RUN));
         summary(tasks.map(|task| context.tasks.label(&task)))
     });
     if !tasks.is_empty() {

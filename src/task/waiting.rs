@@ -15,7 +15,7 @@ use std::task::Waker;
 
 use super::executor::Executor;
 use super::run::RunState;
-use super::{context, lifecycle};
+use super::{budget, context, lifecycle};
 use crate::event::Loop;
 use crate::report;
 
@@ -52,8 +52,7 @@ pub(crate) fn warn_if_unattended(waker: &Waker) {
 
 #[cold]
 fn is_attended(waker: &Waker) -> bool {
-    // `will_wake` would not always know a no-op waker, such as that of `now_or_never`.
-    waker.data().is_null()
+    budget::is_noop(waker)
         || context::is_loop_running()
         || Loop::existing_thread_default().is_some_and(|it| it.is_driven_by_descriptor())
 }

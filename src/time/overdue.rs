@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use crate::event::clock::{is_paused, uptime};
-use crate::fairness::Memory;
+use crate::fairness::CachedReadiness;
 use crate::task::{budget, context};
 
 /// A timeout that is less late than this at its first poll is taken for one of zero length, which
@@ -16,7 +16,7 @@ const JUST_MADE: Duration = Duration::from_millis(1);
 /// What a timer is for, which tells what it could wrongly win against.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
-    /// The earlier branches of a `select`, if one of them has just relied on memory.
+    /// The earlier branches of a `select`, if one of them has just used cached readiness.
     Sleep,
     /// Also a future that looks at no descriptor until it is woken: a set of futures, a channel, or
     /// another task.
@@ -36,9 +36,9 @@ impl Role {
         was_armed: bool,
         late: impl FnOnce() -> Duration,
     ) -> bool {
-        let relied = match budget::memory() {
-            Memory::Older => return true,
-            memory => memory == Memory::OfLastPoll,
+        let relied = match budget::cached_readiness() {
+            CachedReadiness::Older => return true,
+            used => used == CachedReadiness::OfLastPoll,
         };
         if !relied && self == Self::Sleep {
             return false;

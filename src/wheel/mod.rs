@@ -140,9 +140,19 @@ impl<T> Wheel<T> {
     /// Disarms the next timer that is due: by deadline, then in the order they were armed.
     #[inline]
     pub(crate) fn pop_due(&mut self, now: u64) -> Option<Key> {
+        self.pop_due_if(now, |_, _| true)
+    }
+
+    /// [`pop_due`](Self::pop_due) that leaves the next timer alone unless it is `wanted`.
+    #[inline]
+    pub(crate) fn pop_due_if(
+        &mut self,
+        now: u64,
+        wanted: impl FnOnce(&mut Self, Key) -> bool,
+    ) -> Option<Key> {
         self.flush();
         let (key, deadline) = self.by_deadline.earliest()?;
-        (deadline <= now && deadline != NEVER).then(|| {
+        (deadline <= now && deadline != NEVER && wanted(self, Key(key))).then(|| {
             self.by_deadline.unset(key);
             self.by_window_end.unset(key);
             Key(key)

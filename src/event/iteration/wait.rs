@@ -14,6 +14,7 @@ use crate::event::poller::{Batch, SourceId, Token};
 use crate::event::progress::State;
 use crate::event::reactor::Reactor;
 use crate::event::timers::Due;
+use crate::event::waker_timers::wake_in_a_batch;
 
 /// Tells whether `dispatch` comes next. If not, the iteration is over.
 #[inline(always)]
@@ -222,7 +223,7 @@ pub(super) fn expire_timers(reactor: &Reactor) -> bool {
                 Due::LimitEnd(slot) => {
                     ran_expiry_callback |= end_limit(reactor, &sources.get(slot))
                 }
-                Due::Wake(waker) => drop(reactor.progress.catch_panic(|| waker.wake())),
+                Due::Wake(waker) => wake_in_a_batch(reactor, clock, waker),
                 Due::Woken => {}
             }
         }
