@@ -167,9 +167,11 @@ pub(crate) enum CachedReadiness {
 }
 
 impl Budget {
-    pub(crate) const FULL: Self = Self { left: 128, refusals: 0, cached_readiness: CachedReadiness::Unused };
+    pub(crate) const FULL: Self =
+        Self { left: 128, refusals: 0, cached_readiness: CachedReadiness::Unused };
     /// For futures that are polled outside sdev's tasks, where nobody would refill a budget.
-    pub(crate) const UNLIMITED: Self = Self { left: u8::MAX, refusals: 0, cached_readiness: CachedReadiness::Unused };
+    pub(crate) const UNLIMITED: Self =
+        Self { left: u8::MAX, refusals: 0, cached_readiness: CachedReadiness::Unused };
 
     /// What a refusal leaves for the rest of the poll. Take a `select` whose first branch reads an
     /// endless stream: if it left nothing, the second branch would be refused in every poll too.

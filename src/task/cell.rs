@@ -141,7 +141,7 @@ impl TaskRef {
     /// Puts the task on its queue, and tells whether that must be triggered.
     #[inline]
     pub(super) fn enqueue(&self) -> bool {
-        self.queue.with(|queue| queue.push(self)) == Some(true)
+        self.queue.push(self)
     }
 
     /// Has the task polled in its turn.

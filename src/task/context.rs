@@ -82,11 +82,11 @@ thread_local! {
 }
 
 #[inline(always)]
+#[allow(unsafe_code, reason = "`LocalKey::with` is not inlined around a closure of any size")]
 pub(crate) fn with<T>(visit: impl FnOnce(&Context) -> T) -> T {
-    CONTEXT.with(
-        #[inline(always)]
-        |context| visit(context),
-    )
+    let context = CONTEXT.with(|context| &raw const **context);
+    // SAFETY: it has no destructor, so it lasts as long as this thread, and so longer than this call.
+    visit(unsafe { &*context })
 }
 
 /// This thread's executor, unless it came through a fork.

@@ -1,7 +1,7 @@
 //! How other threads reach an executor: they find its inbox by its id, leave a wake or a message,
 //! and notify its loop through an eventfd.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::AtomicU64;
@@ -39,7 +39,8 @@ struct Entry {
     notifier: Arc<OwnedFd>,
 }
 
-type Shard = BTreeMap<Tag, Entry>;
+/// It seldom has more than a few entries.
+type Shard = Vec<Entry>;
 /// So that the threads of a loop for each core seldom wait for one lock.
 const SHARDS: usize = 32;
 /// A list of wakes up to this length is not worth making shorter.
@@ -67,11 +68,15 @@ fn shard(tag: Tag) -> io::Result<MutexGuard<'static, Shard>> {
     Ok(lock(&DIRECTORY.get()?.shards[usize::from(tag) % SHARDS].0))
 }
 
+fn find(shard: &mut Shard, tag: Tag) -> Option<&mut Entry> {
+    shard.iter_mut().find(|entry| entry.id.tag() == tag)
+}
+
 /// Lets `write` add to an inbox, unless that is gone. If it is not called, it is dropped after the
 /// lock is released, since it may own users' values.
 fn post(tag: Tag, id: Option<ExecutorId>, write: impl FnOnce(&mut Received)) {
     let Ok(mut entries) = shard(tag) else { return };
-    let Some(entry) = entries.get_mut(&tag).filter(|it| id.is_none_or(|id| id == it.id)) else {
+    let Some(entry) = find(&mut entries, tag).filter(|it| id.is_none_or(|id| id == it.id)) else {
         return;
     };
     write(&mut entry.received);
@@ -82,7 +87,7 @@ fn post(tag: Tag, id: Option<ExecutorId>, write: impl FnOnce(&mut Received)) {
     drop(entries);
     if !notify(&notifier)
         && let Ok(mut entries) = shard(tag)
-        && let Some(entry) = entries.get_mut(&tag)
+        && let Some(entry) = find(&mut entries, tag)
     {
         // The next sender tries again, or one refusal would leave the loop deaf for good.
         entry.notified = false;
@@ -123,7 +128,7 @@ pub(super) fn send_housekeeping(to: ExecutorId, message: Message) {
 
 /// Whether the executor is still there, on whichever thread.
 pub(crate) fn is_open(id: ExecutorId) -> bool {
-    shard(id.tag()).is_ok_and(|entries| entries.get(&id.tag()).is_some_and(|entry| entry.id == id))
+    shard(id.tag()).is_ok_and(|entries| entries.iter().any(|entry| entry.id == id))
 }
 
 /// Runs `message` on every executor's thread, and on each that starts one before the next call.
@@ -132,7 +137,7 @@ pub(crate) fn broadcast(message: fn()) {
     let Ok(directory) = DIRECTORY.get() else { return };
     *lock(&directory.for_newcomers) = Some(message);
     for Padded(shard) in &directory.shards {
-        let executors: Vec<_> = lock(shard).values().map(|entry| entry.id).collect();
+        let executors: Vec<_> = lock(shard).iter().map(|entry| entry.id).collect();
         executors.into_iter().for_each(|executor| send(executor, Box::new(message)));
     }
 }
@@ -159,11 +164,15 @@ impl Inbox {
     fn register(notifier: &Arc<OwnedFd>) -> io::Result<ExecutorId> {
         for _ in 0..=Tag::MAX {
             let id = ExecutorId(NonZeroU64::MIN.saturating_add(IDS_GIVEN.fetch_add(1, Relaxed)));
-            let entry = || {
+            let mut entries = shard(id.tag())?;
+            if find(&mut entries, id.tag()).is_none() {
                 let notifier = Arc::clone(notifier);
-                Entry { id, received: Received::default(), notified: false, notifier }
-            };
-            if shard(id.tag())?.entry(id.tag()).or_insert_with(entry).id == id {
+                entries.push(Entry {
+                    id,
+                    received: Received::default(),
+                    notified: false,
+                    notifier,
+                });
                 return Ok(id);
             }
         }
@@ -192,15 +201,16 @@ impl Inbox {
 
     fn with_entry<T: Default>(&self, visit: impl FnOnce(&mut Entry) -> T) -> T {
         let Ok(mut entries) = shard(self.id.tag()) else { return T::default() };
-        entries.get_mut(&self.id.tag()).filter(|it| it.id == self.id).map(visit).unwrap_or_default()
+        entries.iter_mut().find(|it| it.id == self.id).map(visit).unwrap_or_default()
     }
 
     /// Refuses whatever is sent from now on, and gives what was never received.
     pub(super) fn close(&self) -> Received {
         let Ok(mut entries) = shard(self.id.tag()) else { return Received::default() };
-        let is_open = entries.get(&self.id.tag()).is_some_and(|entry| entry.id == self.id);
-        let entry = is_open.then(|| entries.remove(&self.id.tag())).flatten();
-        entry.map(|entry| entry.received).unwrap_or_default()
+        let place = entries.iter().position(|entry| entry.id == self.id);
+        let received = place.map(|place| entries.swap_remove(place).received);
+        entries.shrink_to_fit();
+        received.unwrap_or_default()
     }
 }
 

@@ -1,5 +1,6 @@
 //! Tasks in words, for warnings and dumps.
 
+use std::collections::BinaryHeap;
 use std::fmt;
 use std::panic::Location;
 
@@ -24,8 +25,8 @@ impl fmt::Display for Label {
 /// first few kinds.
 pub(crate) fn summary<T: Ord + fmt::Display>(items: impl IntoIterator<Item = T>) -> String {
     const MOST_NAMED: usize = 8;
-    let mut items: Vec<T> = items.into_iter().collect();
-    items.sort_unstable();
+    // A heap sort is a tenth of the code of the slice's, and this is in every program.
+    let items = items.into_iter().collect::<BinaryHeap<T>>().into_sorted_vec();
     let mut kinds = items.chunk_by(|one, other| one == other);
     let describe = |equal: &[T]| match equal.len() {
         1 => equal[0].to_string(),

@@ -1,4 +1,5 @@
 //! The tasks of one priority that wait for a poll. Each queue is a source of the loop.
+#![allow(unsafe_code, reason = "every wake and spawn reads a `Cell` in place")]
 
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
@@ -78,9 +79,17 @@ impl QueueSlot {
         result
     }
 
+    /// [`RunQueue::push`], if there is a queue.
+    #[inline]
+    pub(super) fn push(&self, task: &TaskRef) -> bool {
+        // SAFETY: pushing neither reaches a slot nor runs other code, so this one cannot change.
+        unsafe { &*self.0.as_ptr() }.as_ref().is_some_and(|queue| queue.push(task))
+    }
+
     #[inline]
     pub(super) fn get(&self) -> Option<Rc<RunQueue>> {
-        self.with(Rc::clone)
+        // SAFETY: the slot cannot change during a clone.
+        unsafe { &*self.0.as_ptr() }.clone()
     }
 
     #[inline]

@@ -120,7 +120,11 @@ fn make_queue(
 /// Adds a new task to the table and schedules it. Gives `false` if the table is full.
 #[inline(always)]
 pub(super) fn admit(task: &TaskRef, queue: Rc<RunQueue>) -> bool {
-    context::with(|context| context.tasks.insert(task, queue.tag)) && {
+    let tag = queue.tag;
+    context::with(
+        #[inline(always)]
+        |context| context.tasks.insert(task, tag),
+    ) && {
         let must_trigger = queue.push(task);
         // A new task has no queue to drop.
         mem::forget(task.queue.replace(Some(queue)));

@@ -14,11 +14,15 @@ use crate::memory::Slots;
 /// No task runs while any of this is borrowed.
 pub(super) struct Table {
     tasks: RefCell<Slots<TaskRef>>,
-    /// By slot. Few tasks have one, so they take no room in the tasks.
-    names: RefCell<BTreeMap<usize, String>>,
-    /// Likewise, for the tasks that have an abort handle.
-    abort_states: RefCell<BTreeMap<usize, Arc<AbortState>>>,
+    /// By slot. Few tasks have any, so they take no room in the tasks.
+    extras: RefCell<BTreeMap<usize, Extras>>,
     generation: Cell<u32>,
+}
+
+#[derive(Default)]
+struct Extras {
+    name: Option<String>,
+    abort_state: Option<Arc<AbortState>>,
 }
 
 /// Where another thread finds a task.
@@ -33,8 +37,7 @@ impl Table {
     pub(super) const fn new() -> Self {
         Self {
             tasks: RefCell::new(Slots::new()),
-            names: RefCell::new(BTreeMap::new()),
-            abort_states: RefCell::new(BTreeMap::new()),
+            extras: RefCell::new(BTreeMap::new()),
             generation: Cell::new(0),
         }
     }
@@ -66,8 +69,7 @@ impl Table {
 
     #[cold]
     fn remove_extras(&self, slot: usize) {
-        self.names.borrow_mut().remove(&slot);
-        if let Some(state) = self.abort_states.borrow_mut().remove(&slot) {
+        if let Some(state) = self.extras.borrow_mut().remove(&slot).and_then(|it| it.abort_state) {
             state.is_finished.store(true, Ordering::Release);
         }
     }
@@ -97,21 +99,25 @@ impl Table {
         self.with_task(id, |task| task.set(flag::HAS_ABORT_HANDLE))?;
         let new =
             || Arc::new(AbortState { executor, task: id, is_finished: AtomicBool::new(false) });
-        Some(Arc::clone(self.abort_states.borrow_mut().entry(id.slot()).or_insert_with(new)))
+        let mut extras = self.extras.borrow_mut();
+        Some(Arc::clone(extras.entry(id.slot()).or_default().abort_state.get_or_insert_with(new)))
     }
 
     /// Forgets the abort state of a task that has not finished.
     pub(super) fn remove_abort_state(&self, task: TaskId) {
-        self.abort_states.borrow_mut().remove(&task.slot());
+        let mut extras = self.extras.borrow_mut();
+        if let Some(Extras { name: name @ Some(_), .. }) = extras.remove(&task.slot()) {
+            extras.entry(task.slot()).or_default().name = name;
+        }
     }
 
     pub(super) fn set_name(&self, task: &TaskRef, name: String) {
         task.set(flag::NAMED);
-        self.names.borrow_mut().insert(task.id.get().slot(), name);
+        self.extras.borrow_mut().entry(task.id.get().slot()).or_default().name = Some(name);
     }
 
     pub(super) fn label(&self, task: &TaskRef) -> Label {
-        let name = || self.names.borrow().get(&task.id.get().slot()).cloned();
+        let name = || self.extras.borrow().get(&task.id.get().slot())?.name.clone();
         Label { name: task.is(flag::NAMED).then(name).flatten(), location: task.location }
     }
 
@@ -139,6 +145,6 @@ impl Table {
     }
 
     fn take(&self) -> impl Sized + use<> {
-        (self.tasks.take(), self.names.take(), self.abort_states.take())
+        (self.tasks.take(), self.extras.take())
     }
 }
