@@ -34,6 +34,11 @@ pub fn manage(scheme: &str) -> io::Result<()> {
         assert_eq!((&connection).read(&mut text)?, 0, "each message has its own connection");
     }
     assert!(service.wait()?.success());
+    // A ping waits for its connection without blocking, so the exit may overtake the last one.
+    if let Some(overtaken) = messages.iter().rposition(String::is_empty) {
+        assert_eq!(messages[overtaken + 1..], ["STOPPING=1"], "{messages:?}");
+        messages.remove(overtaken);
+    }
     let (pings, others): (Vec<_>, Vec<_>) = messages.iter().partition(|it| *it == "WATCHDOG=1");
     assert_eq!(others, ["STATUS=starting", "READY=1", "X_FIRST=1\nX_SECOND=2", "STOPPING=1"]);
     assert!(pings.len() >= 3, "{} pings in three periods", pings.len());
