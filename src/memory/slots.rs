@@ -111,11 +111,12 @@ impl<T> Slots<T> {
                 &mut self.taken[self.next_word]
             }
         };
-        let key = self.next_word * BITS + word.trailing_ones() as usize;
-        // SAFETY: the word is not full, so this is one of its slots.
+        // Adding one carries into the lowest bit that is clear.
+        let carried = *word + 1;
+        let key = self.next_word * BITS + carried.trailing_zeros() as usize;
+        *word |= carried;
+        // SAFETY: the word was not full, so this is one of its slots.
         unsafe { self.values.get_unchecked_mut(key) }.write(value);
-        // This sets the lowest bit that is clear.
-        *word |= *word + 1;
         self.len += 1;
         key
     }

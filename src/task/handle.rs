@@ -238,10 +238,11 @@ impl<M: FnOnce() -> F, F: Future> Future for Forward<M, F> {
             self.end(Err(JoinError::cancelled()));
             return Poll::Ready(());
         }
-        match contain(|| self.stage.poll(cx)) {
-            Ok(poll) => poll.map(|output| self.end(Ok(output))),
-            Err(panic) => Poll::Ready(self.end(Err(panic))),
-        }
+        let poll = match contain(|| self.stage.poll(cx)) {
+            Ok(poll) => poll.map(Ok),
+            Err(panic) => Poll::Ready(Err(panic)),
+        };
+        poll.map(|result| self.end(result))
     }
 }
 

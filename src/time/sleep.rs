@@ -146,6 +146,7 @@ impl Sleep {
     }
 
     /// Whether the deadline has passed.
+    #[inline]
     pub fn is_elapsed(&self) -> bool {
         self.done || self.clock.has_reached(self.deadline)
     }

@@ -148,6 +148,19 @@ fn results_outlive_their_executor_and_take_its_memory_with_them() {
 }
 
 #[test]
+fn a_task_whose_abort_handle_was_dropped_keeps_its_name_and_can_have_another() {
+    block_on(async {
+        let task = sdev::task::Builder::new().name("kept").spawn(pending::<()>());
+        drop(task.abort_handle());
+        assert!(sdev::runtime::dump().to_string().contains("\"kept\""));
+        let (first, second) = (task.abort_handle(), task.abort_handle());
+        drop(first);
+        second.abort();
+        assert!(task.await.unwrap_err().is_cancelled() && second.is_finished());
+    });
+}
+
+#[test]
 fn tidying_does_not_keep_the_loop_alive() {
     isolated(|| {
         block_on(async {

@@ -3,9 +3,9 @@
 use std::io;
 
 use crate::event::clock::is_paused;
-use crate::event::header::{Class, Headers};
+use crate::event::header::Class;
 use crate::event::node::Behaviour;
-use crate::event::{Limitable, Loop, Mode, Ordinary, Priority, Source};
+use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
 use crate::fairness::Turn;
 
 pub(crate) struct Tasks(());
@@ -60,8 +60,10 @@ impl Loop {
     }
 
     /// The priority of the most urgent pending source.
+    #[cfg(feature = "tokio")]
     #[inline]
-    pub(crate) fn next_priority(&self) -> Option<Priority> {
+    pub(crate) fn next_priority(&self) -> Option<crate::Priority> {
+        use crate::event::header::Headers;
         let slot = self.0.scheduler.first_pending()?;
         Some(self.0.sources.header(slot).priority.get())
     }

@@ -24,7 +24,7 @@ use crate::event::Loop;
 macro_rules! undropped_thread_local {
     ($($(#[$doc:meta])* static $name:ident: $type:ty = const { $value:expr };)*) => {
         loom::thread_local! {
-            $(static $name: ManuallyDrop<$type> = ManuallyDrop::new($value);)*
+            $(static $name: std::mem::ManuallyDrop<$type> = std::mem::ManuallyDrop::new($value);)*
         }
     };
 }
