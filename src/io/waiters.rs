@@ -146,7 +146,7 @@ impl Queue {
     }
 
     #[cold]
-    fn wake(self: Box<Self>) {
+    fn wake(self) {
         self.wakers.into_values().for_each(Waker::wake);
     }
 }

@@ -126,8 +126,7 @@ async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
     blocking::lookup(lookup).await.doing(format_args!("resolve {host:?}"))
 }
 
-/// Tries each address until `attempt` succeeds. If none does, the last error counts. It is bare
-/// for a literal address, and otherwise says that we could not `action` that host.
+/// Tries each address until `attempt` succeeds. If none does, the last error counts.
 pub(super) async fn try_each<T, F: Future<Output = io::Result<T>>>(
     addresses: impl ToSocketAddrs,
     action: &str,
@@ -135,25 +134,37 @@ pub(super) async fn try_each<T, F: Future<Output = io::Result<T>>>(
 ) -> io::Result<T> {
     match addresses.target()? {
         Target::One(address) => attempt(address).await,
-        Target::Several(addresses) => first_success(addresses, attempt).await,
-        Target::Host(host, port) => {
-            let result = first_success(resolve(&host, port).await?, attempt).await;
-            result.doing(format_args!("{action} {host:?}, port {port}"))
-        }
+        target => for_several(target, action, |all, _| first_success(all, attempt)).await,
     }
 }
 
-/// [`try_each`] where an attempt that takes long does not hold up the next.
+/// [`try_each`] where an attempt that takes long does not hold up the next. A list keeps its order.
 pub(super) async fn race_each<T, F: Future<Output = io::Result<T>>>(
     addresses: impl ToSocketAddrs,
     action: &str,
     attempt: impl Fn(SocketAddr) -> F,
 ) -> io::Result<T> {
+    let in_order = |all, is_host| if is_host { interleave(all) } else { all };
     match addresses.target()? {
         Target::One(address) => attempt(address).await,
-        Target::Several(addresses) => race(addresses, attempt).await,
+        target => {
+            for_several(target, action, |all, is_host| race(in_order(all, is_host), attempt)).await
+        }
+    }
+}
+
+/// Gives `try_all` the addresses, and whether they are a host name's. Its error is bare for literal
+/// addresses, and otherwise says that we could not `action` that host.
+async fn for_several<T, F: Future<Output = io::Result<T>>>(
+    target: Target,
+    action: &str,
+    try_all: impl FnOnce(Vec<SocketAddr>, bool) -> F,
+) -> io::Result<T> {
+    match target {
+        Target::One(address) => try_all(vec![address], false).await,
+        Target::Several(addresses) => try_all(addresses, false).await,
         Target::Host(host, port) => {
-            let result = race(interleave(resolve(&host, port).await?), attempt).await;
+            let result = try_all(resolve(&host, port).await?, true).await;
             result.doing(format_args!("{action} {host:?}, port {port}"))
         }
     }
