@@ -225,13 +225,27 @@ impl Index {
     fn cascade(&mut self, slot: Slot) {
         let mut key = self.slots[slot as usize].first;
         let sample = self.links[key as usize].time;
-        let differing = self.list(slot).fold(0, |bits, (_, time)| bits | (time ^ sample));
+        let differing = self.bits_differing_from(sample, slot);
         let level = self.add_level(sample, differing, slot);
         self.attach(level, slot);
         while key & IS_SLOT == 0 {
             let Link { time, next, .. } = self.links[key as usize];
             self.append(self.slot_on(level, time), key);
             key = next;
+        }
+    }
+
+    /// The bits in which any time in a list differs from `sample`. Each link of a long list misses the
+    /// cache, so it is walked from both ends at once, which takes half as long.
+    fn bits_differing_from(&self, sample: u64, slot: Slot) -> u64 {
+        let (Ends { mut first, mut last }, mut bits) = (self.slots[slot as usize], 0);
+        loop {
+            let (front, back) = (self.links[first as usize], self.links[last as usize]);
+            bits |= (front.time ^ sample) | (back.time ^ sample);
+            if first == last || front.next == last {
+                return bits;
+            }
+            (first, last) = (front.next, back.previous);
         }
     }
 
