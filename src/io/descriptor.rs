@@ -13,7 +13,7 @@ use rustix::io::Errno;
 
 use crate::error::Doing;
 use crate::event::Events;
-use crate::event::kind::relay::{Listener, Unwatch};
+use crate::event::kind::relay::{Subscriber, Unwatch};
 use crate::task::executor::Executor;
 use crate::task::{KeepAlive, context};
 
@@ -132,7 +132,7 @@ impl Descriptor {
         &mut self,
         here: &Executor,
         interest: Events,
-        listener: Arc<dyn Listener>,
+        subscriber: Arc<dyn Subscriber>,
         moves: bool,
     ) -> io::Result<Removed> {
         let key = self.entry_in(here).filter(|it| it.unwatch.is_some()).map(|it| it.key as usize);
@@ -146,7 +146,7 @@ impl Descriptor {
             return Ok(Removed::default());
         }
         let executor = KeepAlive::new(here);
-        let (relay, unwatch) = (here.event_loop.add_relay(listener))
+        let (relay, unwatch) = (here.event_loop.add_relay(subscriber))
             .and_then(|(relay, unwatch)| relay.watch(fd, interest).map(|()| (relay, unwatch)))
             .map_err(|error| explain_refusal(error, fd, here.event_loop.epoll()))
             .doing(format_args!("watch descriptor {} with epoll", fd.as_raw_fd()))?;

@@ -22,7 +22,7 @@ use super::ready::Changes;
 use super::turns;
 use super::waiters::Waiters;
 use crate::event::Events;
-use crate::event::kind::relay::Listener;
+use crate::event::kind::relay::Subscriber;
 use crate::sync::lock;
 use crate::task::executor::Executor;
 use crate::task::{budget, lifecycle, waiting};
@@ -399,24 +399,19 @@ impl Shared {
     }
 }
 
-impl Listener for Shared {
-    fn hear(&self, events: Events) {
+impl Subscriber for Shared {
+    fn on_events(&self, events: Events) {
         match events {
             Events::IN => self.count_edge(Direction::Read, events, false),
             _ => self.deliver(events, events.intersects(Events::HUP | Events::RDHUP)),
         }
     }
 
-    /// The loop would add it to a second epoll, which for a regular file uses an event up or doubles
-    /// it.
     fn with_fd(&self, visit: &mut dyn FnMut(BorrowedFd<'_>)) {
-        let descriptor = &mut lock(&self.state).descriptor;
-        if self.is_socket() || !descriptor.is_regular_file() {
-            descriptor.fd().inspect(|&fd| visit(fd));
-        }
+        lock(&self.state).descriptor.fd().inspect(|&fd| visit(fd));
     }
 
-    fn abandon(&self) {
+    fn on_loop_closed(&self) {
         let mut state = lock(&self.state);
         let _keep_alive = state.descriptor.unwatch_here();
         let waiters = [Direction::Read, Direction::Write].map(|it| state.take_waiters(it));

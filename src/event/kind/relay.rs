@@ -13,18 +13,18 @@ use crate::event::reactor::Reactor;
 use crate::event::{Events, Loop, Mode, Source};
 
 /// The descriptor's owner, which may live on any thread.
-pub(crate) trait Listener: Send + Sync {
-    fn hear(&self, events: Events);
+pub(crate) trait Subscriber: Send + Sync {
+    fn on_events(&self, events: Events);
 
     /// Lends the descriptor, unless it has been released or must not be in a second epoll.
     fn with_fd(&self, visit: &mut dyn FnMut(BorrowedFd<'_>));
 
     /// This thread's loop stops serving the descriptor, although it is still open.
-    fn abandon(&self);
+    fn on_loop_closed(&self);
 }
 
 pub(crate) struct Relay {
-    listener: Arc<dyn Listener>,
+    subscriber: Arc<dyn Subscriber>,
     watched: Cell<Option<Events>>,
 }
 
@@ -34,13 +34,13 @@ impl Behaviour for Relay {
     }
 
     fn ready(&self, reactor: &Reactor, _: &Header, events: Events) -> io::Result<bool> {
-        reactor.progress.catch_panic(|| self.listener.hear(events));
+        reactor.progress.catch_panic(|| self.subscriber.on_events(events));
         Ok(false)
     }
 
     fn with_descriptor(&self, visit: &mut dyn FnMut(BorrowedFd<'_>, Events)) {
         if let Some(events) = self.watched.get() {
-            self.listener.with_fd(&mut |fd| visit(fd, events));
+            self.subscriber.with_fd(&mut |fd| visit(fd, events));
         }
     }
 
@@ -69,9 +69,9 @@ impl Loop {
     #[track_caller]
     pub(crate) fn add_relay(
         &self,
-        listener: Arc<dyn Listener>,
+        subscriber: Arc<dyn Subscriber>,
     ) -> io::Result<(Source<Relay>, Unwatch)> {
-        let relay = Relay { listener, watched: Cell::default() };
+        let relay = Relay { subscriber, watched: Cell::default() };
         let source = self.add(relay, Class::Eager, Mode::On, |_| Ok(()))?;
         Ok((source, Unwatch(Arc::downgrade(&self.0.registry.poller))))
     }
@@ -84,6 +84,6 @@ impl Source<Relay> {
     }
 
     pub(crate) fn abandon(self) {
-        self.kind().listener.abandon();
+        self.kind().subscriber.on_loop_closed();
     }
 }
