@@ -40,10 +40,13 @@ fn bit(index: usize) -> u64 {
     1 << (index % BITS)
 }
 
-/// Shortens a vector, and frees the room that it is far from needing.
+/// Shortens a vector, and frees the room beyond. An allocator may copy what is left to do so, and a
+/// large vector therefore keeps its room until three quarters of that are unused.
 pub(crate) fn truncate<T>(items: &mut Vec<T>, len: usize) {
+    const QUICK_TO_COPY: usize = 256 * 1024;
+    let gets_shorter = len < items.len();
     items.truncate(len);
-    if items.len() < items.capacity() / 4 {
+    if gets_shorter && (len < items.capacity() / 4 || len * size_of::<T>() <= QUICK_TO_COPY) {
         items.shrink_to_fit();
     }
 }

@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 use std::ops::Deref;
 use std::ptr::NonNull;
 
-use crate::memory::{Spares, truncate};
+use crate::memory::Spares;
 use crate::sys::pages;
 
 /// So that a small program, or a short `block_on`, maps nothing.
@@ -236,7 +236,10 @@ impl Allocator {
             let left = empty.len() - 1;
             // SAFETY: it is empty, and leaves its list in the next line.
             unsafe { empty[left].unmap() };
-            truncate(&mut empty, left);
+            empty.truncate(left);
+            if left < empty.capacity() / 4 {
+                empty.shrink_to_fit();
+            }
             true
         }
     }

@@ -21,8 +21,6 @@ const CONNECTIONS: u64 = 5000;
 const TIMERS: u64 = 100_000;
 /// For the loop, the children's pipes and the harness.
 const OTHER_DESCRIPTORS: u64 = 100;
-/// The tasks and timers of the children, signals and threads.
-const OTHER_WAITERS: u64 = 100;
 /// For the small tables, whose size depends on how events fall together. Those of timers and tasks
 /// grow by megabytes at a time.
 const SLACK: isize = 1 << 20;
@@ -44,18 +42,14 @@ fn room_for_connections() -> u64 {
     room.min(CONNECTIONS)
 }
 
-/// Holds as many tasks and timers at once as a round can. Their tables keep their greatest size for
-/// reuse, and how near a round comes to it depends on its length and on the machine.
-async fn reach_the_peak(connections: u64) {
-    // Every fourth sleeper has a timeout too. A client has a timer, and up to two tasks serve it.
-    let (timers, tasks) = (TIMERS + TIMERS / 4 + connections, TIMERS + 3 * connections);
-    let sleep = |_| sdev::time::sleep(Duration::from_secs(100_000));
-    let mut sleeps: Vec<_> = (0..timers + OTHER_WAITERS).map(sleep).collect();
-    for sleep in &mut sleeps {
-        sdev::task::yield_now().await;
-        assert!(futures::poll!(sleep).is_pending());
+/// The heap in use once the loop has given back its spare memory, for which it has a timer.
+async fn heap_when_tidy() -> isize {
+    loop {
+        sdev::time::sleep(Duration::from_millis(20)).await;
+        if sdev::runtime::metrics().timers == 0 {
+            return memory::in_use();
+        }
     }
-    loads::join_all((0..tasks + OTHER_WAITERS).map(|_| sdev::spawn(async {}))).await;
 }
 
 /// Runs every load for `length`, and returns when all have wound down.
@@ -90,12 +84,12 @@ fn nothing_is_lost_and_nothing_is_left_under_every_load_at_once() {
         let heap = memory::in_use();
 
         let outcome = Builder::new().exit_on_panic(true).run(async {
-            // A leak that the end of the loop would sweep away shows as growth beyond the peak.
-            reach_the_peak(connections).await;
+            // A leak that the end of the loop would sweep away shows as growth from round to round.
             round(connections, length / 10).await;
-            let (settled, descriptors) = (memory::in_use() - heap, support::open_descriptors());
+            let (settled, descriptors) =
+                (heap_when_tidy().await - heap, support::open_descriptors());
             println!("{:#?}", round(connections, length).await);
-            let kept = memory::in_use() - heap;
+            let kept = heap_when_tidy().await - heap;
             println!("the idle loop keeps {kept} bytes, and kept {settled} after the first round");
             assert!(kept <= settled + SLACK);
             assert_eq!(support::open_descriptors(), descriptors);
