@@ -33,6 +33,13 @@ pub fn interval_at(start: Instant, period: Duration) -> Interval {
 }
 
 /// What an [`Interval`] does when it is a whole period late or more.
+///
+/// ```
+/// use sdev::time::{MissedTickBehavior, interval};
+///
+/// let mut heartbeat = interval(std::time::Duration::from_secs(1));
+/// heartbeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum MissedTickBehavior {
