@@ -46,7 +46,7 @@ pub(crate) const HOSTED_POLLS: u32 = 16;
 
 /// What the loop knows when it dispatches a run queue.
 #[derive(Clone, Copy)]
-pub(crate) struct Turn {
+pub(crate) struct SliceInfo {
     /// When the kernel was last polled, in microseconds of uptime.
     pub(crate) polled_at: u64,
     /// A more urgent source exists, though it may be idle.
@@ -87,17 +87,17 @@ impl Slice {
     }
 
     #[inline]
-    pub(crate) fn begin(&self, turn: Turn) {
-        let length = if turn.is_outranked { URGENT_SLICE } else { SLICE };
-        let checks_every_poll = turn.is_outranked || turn.has_watchdog || turn.is_paused;
-        self.end.set((!turn.is_paused).then_some(turn.polled_at + length));
+    pub(crate) fn begin(&self, info: SliceInfo) {
+        let length = if info.is_outranked { URGENT_SLICE } else { SLICE };
+        let checks_every_poll = info.is_outranked || info.has_watchdog || info.is_paused;
+        self.end.set((!info.is_paused).then_some(info.polled_at + length));
         self.stride.set(1);
         self.longest_stride.set(if checks_every_poll { 1 } else { LONGEST_STRIDE });
         self.next_check.set(0);
-        self.paused_polls_left.set(if turn.is_outranked { 1 } else { PAUSED_SLICE });
+        self.paused_polls_left.set(if info.is_outranked { 1 } else { PAUSED_SLICE });
         let streak =
             if self.yielded.take() { self.yield_streak.get().saturating_add(1) } else { 0 };
-        self.yield_streak.set(if turn.is_paused { 0 } else { streak });
+        self.yield_streak.set(if info.is_paused { 0 } else { streak });
     }
 
     /// Counts a poll, and tells whether it is time to ask [`is_over`](Self::is_over).

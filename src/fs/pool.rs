@@ -5,20 +5,12 @@ use std::path::Path;
 
 use crate::error::Doing;
 use crate::task::blocking::{submit, unblock};
-use crate::task::{RemoteJoinHandle, ShutdownGuard};
+use crate::task::{AbortOnDrop, ShutdownGuard};
 
 /// Runs a call that changes nothing. If the future is dropped before it starts, it never does.
 pub(super) async fn query<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    struct AbortOnDrop<T>(RemoteJoinHandle<T>);
-
-    impl<T> Drop for AbortOnDrop<T> {
-        fn drop(&mut self) {
-            self.0.abort();
-        }
-    }
-
     (&mut AbortOnDrop(submit(work)).0).await?
 }
 

@@ -8,7 +8,7 @@ use super::send::send;
 use crate::error::Doing;
 use crate::event::notify::Address;
 use crate::io::Async;
-use crate::task::{self, RemoteJoinHandle, context};
+use crate::task::{self, AbortOnDrop, context};
 
 /// Completes once the manager has dealt with every earlier notification of this process.
 ///
@@ -60,12 +60,4 @@ async fn until_closed(reader: PipeReader) -> io::Result<()> {
     let reader = Async::new(reader)?;
     while reader.read_with(|mut reader| reader.read(&mut [0; 16])).await? > 0 {}
     Ok(())
-}
-
-struct AbortOnDrop(RemoteJoinHandle<io::Result<()>>);
-
-impl Drop for AbortOnDrop {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
 }

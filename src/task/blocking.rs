@@ -7,7 +7,7 @@ use super::context;
 use super::join_error::{JoinError, contain};
 use super::label::Label;
 use super::pool::{self, Job, Kind, Worker};
-use super::remote::{self, Completion, RemoteJoinHandle};
+use super::remote::{self, AbortOnDrop, Completion, RemoteJoinHandle};
 use super::run::Parent;
 use super::spawn::Builder;
 use super::unclaimed::{discard, report_failure, warn_of_tasks_that_never_ran};
@@ -54,12 +54,6 @@ pub(crate) async fn unblock<T: Send + 'static>(
 pub(crate) async fn lookup<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    struct AbortOnDrop<T>(RemoteJoinHandle<T>);
-    impl<T> Drop for AbortOnDrop<T> {
-        fn drop(&mut self) {
-            self.0.abort();
-        }
-    }
     let mut job = AbortOnDrop(submit_to(Kind::Lookups, None, work));
     (&mut job.0).await?
 }

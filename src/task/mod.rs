@@ -86,6 +86,7 @@ pub use join::JoinHandle;
 pub use join_error::JoinError;
 pub use join_set::JoinSet;
 pub(crate) use keep_alive::KeepAlive;
+pub(crate) use remote::AbortOnDrop;
 pub use remote::RemoteJoinHandle;
 pub(crate) use shutdown_guard::ShutdownGuard;
 pub use spawn::{Builder, Spawner, spawn};

@@ -41,6 +41,15 @@ pub struct RemoteJoinHandle<T> {
     executor: Option<ExecutorId>,
 }
 
+/// Aborts the work when whoever awaits it gives up.
+pub(crate) struct AbortOnDrop<T>(pub(crate) RemoteJoinHandle<T>);
+
+impl<T> Drop for AbortOnDrop<T> {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
 /// The worker's end. Dropping it cancels the handle.
 pub(super) struct Completion<T>(Arc<Shared<T>>);
 

@@ -148,7 +148,7 @@ fn run_slice(context: &Context, queue: &Rc<RunQueue>) {
     let stall_warning = event_loop.stall_warning();
     let is_plain = stall_warning.is_none() && !queue.is_rate_limited();
     let mut first_to_yield = None;
-    slice.begin(event_loop.turn());
+    slice.begin(event_loop.slice_info());
     context.running.replace(Some(Rc::clone(queue)));
     while let Some(task) = queue.ready.pop() {
         context.budget.set(Budget::FULL);

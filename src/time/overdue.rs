@@ -48,7 +48,7 @@ impl Role {
             return false;
         }
         let late = late();
-        let unpolled = uptime().saturating_sub(executor.event_loop.turn().polled_at);
+        let unpolled = uptime().saturating_sub(executor.event_loop.slice_info().polled_at);
         (relied || was_armed || late >= JUST_MADE) && u128::from(unpolled) >= late.as_micros()
     }
 }

@@ -6,7 +6,7 @@ use crate::event::clock::is_paused;
 use crate::event::header::Class;
 use crate::event::node::Behaviour;
 use crate::event::{Limitable, Loop, Mode, Ordinary, Source};
-use crate::fairness::Turn;
+use crate::fairness::SliceInfo;
 
 pub(crate) struct Tasks(());
 
@@ -38,9 +38,9 @@ impl Loop {
 
     /// What decides the slice of the run queue that is being dispatched.
     #[inline]
-    pub(crate) fn turn(&self) -> Turn {
+    pub(crate) fn slice_info(&self) -> SliceInfo {
         let reactor = &*self.0;
-        Turn {
+        SliceInfo {
             polled_at: reactor.last_poll.uptime(),
             is_outranked: reactor.scheduler.is_running_outranked(),
             has_watchdog: self.has_watchdog(),
