@@ -85,7 +85,17 @@ async fn read_path(path: &Path) -> io::Result<Vec<u8>> {
         }
     }
     let file = file.0.take().expect("it is still open");
-    pool::query(move || read_rest(&file, bytes)).await
+    pool::query(move || {
+        // One read usually does it, where `read_to_end` would make four calls.
+        if bytes.len() < size {
+            blocking::retry(|| bytes.read_from(file.as_fd(), usize::MAX, 0))?;
+            if bytes.len() == size {
+                return Ok(bytes);
+            }
+        }
+        read_rest(&file, bytes)
+    })
+    .await
 }
 
 /// A large file may be removed while it is read, and then its last close frees its blocks.
