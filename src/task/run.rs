@@ -61,9 +61,13 @@ pub(crate) struct SharedState {
 #[derive(Default)]
 pub(super) struct Guards {
     pub(super) taken_at: Slab<&'static Location<'static>>,
-    /// Woken when the last one goes.
+    /// How often the shutdown has begun to wait while tasks run.
+    pub(super) waits: u64,
+    /// How many are left of those that were taken before the latest such wait.
+    pub(super) awaited: usize,
+    /// Woken when the last of those goes.
     pub(super) waiter: Option<Waker>,
-    /// The same for a thread, so that other drops spare themselves a system call.
+    /// A thread waits for all of them. Otherwise drops spare themselves a system call.
     pub(super) is_thread_waiting: bool,
     /// The shutdown has waited for the last time.
     pub(super) is_too_late: bool,

@@ -14,8 +14,8 @@ use crate::sync::lock;
 /// Makes the shutdown wait, within its [deadline](crate::runtime::Builder::exit_deadline), until
 /// this and all its clones are dropped. It can be sent to any thread.
 ///
-/// The shutdown waits for guards after the exit hooks, while tasks still run. It waits again after it
-/// has dropped the tasks, for the work that their destructors began. So hold one for a piece of work,
+/// After the exit hooks, the shutdown waits for the guards that exist then, while tasks still run. It
+/// waits for all others after it has dropped the tasks. So hold one for a piece of work,
 /// not for the life of a task that never ends.
 ///
 /// ```
@@ -40,6 +40,8 @@ pub struct ShutdownGuard(Arc<Entry>);
 struct Entry {
     runtime: Arc<SharedState>,
     key: usize,
+    /// The value of `Guards::waits` when it was taken.
+    waits: u64,
 }
 
 impl ShutdownGuard {
@@ -52,8 +54,9 @@ impl ShutdownGuard {
         let runtime = own.or_else(|| context::parent_even_in_a_run()?.runtime)?;
         let (mut guards, location) = (lock(&runtime.guards), Location::caller());
         let key = (!guards.is_too_late).then(|| guards.taken_at.insert(location))?;
+        let waits = guards.waits;
         drop(guards);
-        Some(Self(Arc::new(Entry { runtime, key })))
+        Some(Self(Arc::new(Entry { runtime, key, waits })))
     }
 }
 
@@ -61,7 +64,8 @@ impl Drop for Entry {
     fn drop(&mut self) {
         let mut guards = lock(&self.runtime.guards);
         guards.taken_at.remove(self.key);
-        let waiter = guards.taken_at.is_empty().then(|| guards.waiter.take()).flatten();
+        guards.awaited -= usize::from(self.waits < guards.waits);
+        let waiter = (guards.awaited == 0).then(|| guards.waiter.take()).flatten();
         let is_awaited = guards.taken_at.is_empty() && mem::take(&mut guards.is_thread_waiting);
         drop(guards);
         waiter.into_iter().for_each(std::task::Waker::wake);
@@ -80,14 +84,19 @@ impl fmt::Debug for ShutdownGuard {
 
 /// The shutdown's side.
 impl SharedState {
-    pub(crate) fn has_guards(&self) -> bool {
-        !lock(&self.guards).taken_at.is_empty()
+    /// Begins a wait for the guards that exist now, and tells whether there are any. Later ones are
+    /// left to the last wait, or a task that keeps writing would use up the whole deadline.
+    pub(crate) fn await_present_guards(&self) -> bool {
+        let mut guards = lock(&self.guards);
+        guards.waits += 1;
+        guards.awaited = guards.taken_at.len();
+        guards.awaited > 0
     }
 
     pub(crate) fn poll_guards_gone(&self, cx: &mut Context<'_>) -> Poll<()> {
         let mut guards = lock(&self.guards);
         guards.waiter = Some(cx.waker().clone());
-        if guards.taken_at.is_empty() { Poll::Ready(()) } else { Poll::Pending }
+        if guards.awaited == 0 { Poll::Ready(()) } else { Poll::Pending }
     }
 
     /// Blocks until no guard is left, and refuses new ones from then on. If `patience` runs out

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::io::{ErrorKind, SeekFrom};
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, TryStreamExt};
 use sdev::fs::{self, File};
@@ -129,6 +129,28 @@ fn the_shutdown_waits_for_a_dropped_file() {
         assert!(std::fs::read(&path).unwrap() == pattern(300_000));
         let writes = fuse.requests().1.iter().filter(|&&it| it == fuse::WRITE).count();
         assert!(writes < 100, "300 small writes were not joined, but became {writes}");
+    });
+}
+
+#[test]
+fn a_task_that_never_stops_writing_does_not_hold_up_the_shutdown() {
+    with_fuse(|fuse| {
+        let (path, accepted) = (fuse.root.join("empty"), Rc::new(Cell::new(0)));
+        let main = async {
+            let (mut log, accepted) = (File::create(&path).await.unwrap(), Rc::clone(&accepted));
+            sdev::spawn(async move {
+                loop {
+                    log.write_all(b"x").await.unwrap();
+                    accepted.set(accepted.get() + 1);
+                    sdev::task::yield_now().await;
+                }
+            });
+            sdev::time::sleep(fuse::DELAY).await;
+        };
+        let (start, deadline) = (Instant::now(), Duration::from_secs(10));
+        sdev::runtime::Builder::new().exit_deadline(deadline).run(main).unwrap();
+        assert!(start.elapsed() < deadline);
+        assert_eq!(path.metadata().unwrap().len(), accepted.get());
     });
 }
 

@@ -119,7 +119,7 @@ impl Machine<'_> {
     }
 
     fn wait_for_guards(&mut self) -> Phase {
-        if self.shared.has_guards() && !self.is_overdue() {
+        if self.shared.await_present_guards() && !self.is_overdue() {
             let shared = Arc::clone(self.shared);
             let gone = std::future::poll_fn(move |cx| shared.poll_guards_gone(cx));
             let gone = task::Builder::internal("wait for shutdown guards").spawn(gone);
