@@ -15,6 +15,7 @@ use rustix::io::Errno;
 use rustix::thread::{SecureComputingMode, secure_computing_mode};
 
 use super::mount::{self, FileSystem};
+use super::recent::Recent;
 use super::sys::{self, Destination};
 use super::unfinished::{self, Inode};
 use crate::task::budget;
@@ -61,7 +62,7 @@ impl Cache {
     /// Finds a file on a local file system without opening it. A cached name does not make a real
     /// open quick: FUSE and NFS would still ask their server, and a device would run its driver.
     fn find(self, path: &Path, flags: OFlags) -> Option<io::Result<(OwnedFd, Statx)>> {
-        let fd = match open(path, flags | OFlags::PATH) {
+        let fd = match open(path, flags | OFlags::PATH, ResolveFlags::empty()) {
             Ok(fd) => fd,
             // The cache knows missing names too.
             Err(Errno::NOENT) => return Some(Err(Errno::NOENT.into())),
@@ -95,19 +96,45 @@ impl Cache {
     }
 
     pub(super) fn open(self, path: &Path) -> Option<io::Result<Opened>> {
-        let is_regular =
-            |it: &Statx| FileType::from_raw_mode(it.stx_mode.into()) == FileType::RegularFile;
+        let recent = Recent::entry(path);
+        if let Some(recent) = recent.as_ref().filter(|it| it.is_known()) {
+            // Whatever has been mounted on the way since, the kernel now refuses to enter.
+            let opened = self.open_regular(path, ResolveFlags::NO_XDEV);
+            match opened.filter(|it| !unfinished::has_writes(Inode::from(&it.status))) {
+                Some(opened) => return Some(Ok(opened)),
+                None => recent.forget(),
+            }
+        }
         match self.find(path, OFlags::empty())? {
             Ok((_, status)) if is_regular(&status) => {}
             Ok(_) => return None,
             Err(missing) => return Some(Err(missing)),
         }
+        let opened = self.open_regular(path, ResolveFlags::empty())?;
+        if let Some(recent) = recent.filter(|_| self.root_mount() == Some(opened.status.stx_mnt_id))
+        {
+            recent.remember();
+        }
+        Some(Ok(opened))
+    }
+
+    /// Opens a path that has led to a regular file on a local file system.
+    fn open_regular(self, path: &Path, resolve: ResolveFlags) -> Option<Opened> {
         // Without `NONBLOCK`, this would wait for another process to give up a lease.
-        let file = StdFile::from(open(path, OFlags::NONBLOCK | OFlags::NOCTTY).ok()?);
+        let file = StdFile::from(open(path, OFlags::NONBLOCK | OFlags::NOCTTY, resolve).ok()?);
         // The name may have been given to another file in between.
         let status = mount::status(file.as_fd()).filter(is_regular)?;
         let file_system = FileSystem::known(&status).filter(|it| it.is_local())?;
-        Some(Ok(Opened { file, file_system, status }))
+        Some(Opened { file, file_system, status })
+    }
+
+    fn root_mount(self) -> Option<u64> {
+        /// Static to save asking. After a change of root it is wrong, and opens then keep their probe.
+        static ID: OnceLock<Option<u64>> = OnceLock::new();
+        *ID.get_or_init(|| {
+            let root = open(Path::new("/"), OFlags::PATH, ResolveFlags::empty()).ok()?;
+            Some(mount::status(root.as_fd())?.stx_mnt_id)
+        })
     }
 
     /// Reads at the file's position. It may stop short where the cache does, but 0 is the end.
@@ -127,6 +154,11 @@ impl Cache {
     }
 }
 
-fn open(path: &Path, flags: OFlags) -> rustix::io::Result<OwnedFd> {
-    rustix::fs::openat2(CWD, path, flags | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED)
+fn is_regular(status: &Statx) -> bool {
+    FileType::from_raw_mode(status.stx_mode.into()) == FileType::RegularFile
+}
+
+fn open(path: &Path, flags: OFlags, resolve: ResolveFlags) -> rustix::io::Result<OwnedFd> {
+    let (flags, resolve) = (flags | OFlags::CLOEXEC, resolve | ResolveFlags::CACHED);
+    rustix::fs::openat2(CWD, path, flags, Mode::empty(), resolve)
 }

@@ -42,6 +42,7 @@ mod paths;
 mod pool;
 mod queue;
 mod read_dir;
+mod recent;
 mod replace;
 mod reply;
 mod stream;

@@ -92,6 +92,29 @@ fn a_mount_in_the_place_of_a_local_one_is_not_taken_for_that() {
 }
 
 #[test]
+fn a_mount_over_a_file_that_was_just_read_is_noticed() {
+    support::single_threaded(|| {
+        // The namespace comes first, since it gives the root's mount a new id.
+        if let Err(error) = enter_mount_namespace() {
+            return support::skip(&format!("cannot mount: {error}"));
+        }
+        let folder = folder();
+        let (root, data) = (folder.path().join("mount"), folder.path().join("mount/data"));
+        std::fs::create_dir(&root).unwrap();
+        std::fs::write(&data, "local").unwrap();
+        (0..3).for_each(|_| assert_eq!(sdev::block_on(fs::read(&data)).unwrap(), b"local"));
+        with_fuse_at(&root, |fuse| {
+            // So that the kernel has the name cached.
+            std::thread::scope(|scope| {
+                scope.spawn(|| std::fs::read(&data)).join().unwrap().unwrap()
+            });
+            assert_eq!(sdev::block_on(fs::read(&data)).unwrap(), pattern(LENGTH));
+            assert_eq!(fuse.requests().0, []);
+        });
+    });
+}
+
+#[test]
 fn what_is_cancelled_is_closed_off_the_loop() {
     with_fuse(|fuse| {
         let data = fuse.root.join("data");

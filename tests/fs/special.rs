@@ -111,3 +111,20 @@ fn an_open_waits_for_a_lease_off_the_loop() {
         });
     });
 }
+
+#[test]
+fn a_fifo_in_the_place_of_a_file_that_was_just_read_is_refused() {
+    let (_folder, path) = file_with("regular");
+    as_main(async {
+        for _ in 0..3 {
+            assert_eq!(fs::read(&path).await.unwrap(), b"regular");
+        }
+        std::fs::remove_file(&path).unwrap();
+        expect_error(fs::read(&path).await, ErrorKind::NotFound, &path);
+        std::fs::write(&path, "again").unwrap();
+        assert_eq!(fs::read(&path).await.unwrap(), b"again");
+        std::fs::remove_file(&path).unwrap();
+        rustix::fs::mkfifoat(CWD, &path, Mode::RWXU).unwrap();
+        expect_error(fs::read(&path).await, ErrorKind::Unsupported, &path);
+    });
+}
