@@ -16,7 +16,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, mem};
 
 use stalls::StallWatch;
@@ -111,30 +111,35 @@ impl Host {
 
     /// Drops tokio's tasks, and waits for its threads for at most `patience`.
     pub(super) fn shut_down(&self, patience: Duration) {
-        if self.drop_tasks() && !self.threads.wait_for_end(patience) {
+        let began = Instant::now();
+        if self.drop_tasks(patience)
+            && !self.threads.wait_for_end(patience.saturating_sub(began.elapsed()))
+        {
             report::warning!("tokio's blocking jobs or tasks did not finish by the exit deadline");
         }
     }
 
     /// Tells whether there was anything to do.
-    fn drop_tasks(&self) -> bool {
+    fn drop_tasks(&self, patience: Duration) -> bool {
         let Some(Hosted { shared_thread, runtime }) = self.hosted.take() else { return false };
         if self.event_loop.is_inherited() {
             // A forked child shares tokio's epoll, and would take its parent's sockets out of it.
             mem::forget((shared_thread, runtime));
             return false;
         }
+        // A drop would wait for blocking jobs for ever. Workers drop their tasks while this waits, and
+        // are joined. On a shared thread the tasks go only after the wait, which would be in vain for a
+        // job that ends when they do.
+        let patience = if shared_thread.is_some() { Duration::ZERO } else { patience };
         drop(shared_thread);
-        // A drop would wait for blocking jobs for ever. `shutdown_timeout` would wait before it drops
-        // the tasks, and so in vain for a job that ends when they do.
-        runtime.shutdown_background();
+        runtime.shutdown_timeout(patience);
         true
     }
 }
 
 impl Drop for Host {
     fn drop(&mut self) {
-        self.drop_tasks();
+        self.drop_tasks(Duration::ZERO);
     }
 }
 
