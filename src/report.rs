@@ -50,8 +50,11 @@ pub(crate) fn try_log(level: Level, target: &str, message: Arguments<'_>) -> boo
         }
     }));
     IS_IN_LOGGER.set(false);
-    // The payload's destructor could panic in turn.
-    logged.map_err(std::mem::forget).unwrap_or(false)
+    logged.unwrap_or_else(|payload| {
+        // Its destructor could panic in turn, and so could that of the next.
+        std::mem::forget(catch_unwind(AssertUnwindSafe(|| drop(payload))));
+        false
+    })
 }
 
 /// `log` does not tell, but its stand-in for a missing logger has no size and wants nothing.

@@ -67,10 +67,11 @@ fn in_own_mount_table(body: impl AsyncFnOnce(File)) {
     });
 }
 
+/// Not over /tmp, where a sanitizer writes its reports.
 fn mount() {
     // SAFETY: the strings outlive the call, and there are no options.
     let result = unsafe {
-        libc::mount(c"none".as_ptr(), c"/tmp".as_ptr(), c"tmpfs".as_ptr(), 0, std::ptr::null())
+        libc::mount(c"none".as_ptr(), c"/sys".as_ptr(), c"tmpfs".as_ptr(), 0, std::ptr::null())
     };
     assert_eq!(result, 0);
 }

@@ -208,7 +208,7 @@ fn a_forked_child_runs_tasks_of_its_own_and_never_its_parent_s() {
         let trail = Trail::new();
         block_on(async {
             let parents = spawn(trail.when_polled("parent's task"));
-            let child = support::fork(|| {
+            let child = support::fork_in_use(|| {
                 block_on(sleep(Duration::from_millis(2)));
                 assert!(trail.events().is_empty());
             });

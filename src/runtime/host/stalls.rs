@@ -87,3 +87,10 @@ impl StallWatch {
         lock(&self.gap).since = self.timer.is_some().then(Instant::now);
     }
 }
+
+impl Drop for StallWatch {
+    fn drop(&mut self) {
+        // The waker holds tokio's runtime, whose hooks hold the waker.
+        lock(&self.gap).waker = None;
+    }
+}
