@@ -8,8 +8,9 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
 use super::join_error::contain;
 use super::unclaimed::discard;
@@ -47,11 +48,21 @@ struct Pool {
     state: Mutex<State>,
 }
 
-#[derive(Default)]
 struct Sleeper {
-    condvar: Condvar,
-    /// Used only under the pool's lock.
+    thread: Thread,
+    /// Set under the pool's lock, by whoever takes it off the list of those asleep.
     is_woken: AtomicBool,
+}
+
+impl Sleeper {
+    fn sleep_until_woken_or_idle(&self) {
+        let end = Instant::now() + IDLE_TIMEOUT;
+        while !self.is_woken.load(Relaxed)
+            && let Some(left) = end.checked_duration_since(Instant::now())
+        {
+            thread::park_timeout(left);
+        }
+    }
 }
 
 #[derive(Default)]
@@ -109,7 +120,7 @@ pub(crate) fn load() -> Load {
 
 impl Pool {
     fn start_thread(&'static self) -> io::Result<()> {
-        let builder = std::thread::Builder::new().name("sdev-blocking".to_owned());
+        let builder = thread::Builder::new().name("sdev-blocking".to_owned());
         // It inherits the mask, so there is no moment at which it could take a signal.
         let started = Mask::all().during(|| builder.spawn(|| self.serve()));
         started.map(drop).doing("start a thread")
@@ -122,17 +133,15 @@ impl Pool {
         if is_unattended && let Some(sleeper) = state.asleep.pop() {
             sleeper.is_woken.store(true, Relaxed);
             drop(state);
-            sleeper.condvar.notify_one();
+            sleeper.thread.unpark();
         }
     }
 
     fn serve(&'static self) {
         let mut worker = Worker { pool: self, next: None, blocks_all_signals: true };
-        let sleeper = Arc::default();
+        let sleeper =
+            Arc::new(Sleeper { thread: thread::current(), is_woken: AtomicBool::new(false) });
         while let Some(job) = worker.next.take().or_else(|| worker.wait_for_job(&sleeper)) {
-            // ThreadSanitizer has not seen the condition variable take the lock.
-            #[cfg(sanitizing_threads)]
-            drop(lock(&self.state));
             // The job contains its own panics, but not those of the waker that it calls.
             discard(contain(|| job.run(&mut worker)));
         }
@@ -172,9 +181,9 @@ impl Worker {
         let (mut state, mut has_timed_out) = (lock(&self.pool.state), false);
         while state.queue.is_empty() && !has_timed_out {
             state.asleep.push(Arc::clone(sleeper));
-            let sleeps_on = |_: &mut State| !sleeper.is_woken.load(Relaxed);
-            let waited = sleeper.condvar.wait_timeout_while(state, IDLE_TIMEOUT, sleeps_on);
-            (state, _) = waited.unwrap_or_else(PoisonError::into_inner);
+            drop(state);
+            sleeper.sleep_until_woken_or_idle();
+            state = lock(&self.pool.state);
             has_timed_out = !sleeper.is_woken.swap(false, Relaxed);
         }
         if has_timed_out {
