@@ -9,6 +9,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
+use sdev::time::Clock;
 
 use crate::manager::{Manager, unmanaged};
 use crate::support::{example, skip};
@@ -124,6 +125,45 @@ fn on_term_it_says_so_and_finishes_the_requests_in_flight() {
         assert!(server.0.try_wait().unwrap().is_none());
         in_flight.write_all(b"st: a\r\n\r\n").unwrap();
         assert_hello(&rest(in_flight));
+        assert_eq!(server.exit_code(), Some(0));
+        assert_eq!(manager.drain(), [""; 0]);
+    });
+}
+
+#[test]
+fn on_hup_it_reloads_as_type_notify_reload_asks() {
+    with_example(|program| {
+        let (manager, folder) = (Manager::new().in_charge(), tempfile::tempdir().unwrap());
+        let file = folder.path().join("greeting");
+        let mut server = Server::start(Command::new(program).env("GREETING_FILE", &file));
+        assert_eq!(manager.next(), "READY=1");
+        let address = server.address();
+        assert_hello(&ask(address, "GET /"));
+        let hang_up = || kill_process(Pid::from_child(&server.0), Signal::HUP).unwrap();
+        let reload = || {
+            let now = || Clock::Monotonic.now().as_micros();
+            let before = now();
+            hang_up();
+            let begun = manager.next();
+            let time = begun.strip_prefix("RELOADING=1\nMONOTONIC_USEC=").expect(&begun);
+            assert!((before..=now()).contains(&time.parse().unwrap()), "{begun}");
+            manager.until("READY=1").concat()
+        };
+
+        std::fs::write(&file, "Ahoy").unwrap();
+        assert_eq!(reload(), "STATUS=reloaded a greeting of 4 bytes");
+        assert!(ask(address, "GET /").ends_with("\r\n\r\nAhoy"));
+
+        std::fs::remove_file(&file).and_then(|()| std::fs::create_dir(&file)).unwrap();
+        assert!(reload().starts_with("STATUS=kept the old greeting: cannot read"));
+
+        let mut in_flight = send(address, "GET / HTTP/1.1\r\nHo");
+        assert!(ask(address, "GET /").ends_with("\r\n\r\nAhoy"));
+        server.terminate();
+        assert_eq!(manager.next(), "STOPPING=1");
+        hang_up();
+        in_flight.write_all(b"st: a\r\n\r\n").unwrap();
+        assert!(rest(in_flight).ends_with("\r\n\r\nAhoy"));
         assert_eq!(server.exit_code(), Some(0));
         assert_eq!(manager.drain(), [""; 0]);
     });

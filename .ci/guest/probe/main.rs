@@ -19,7 +19,6 @@ async fn main() -> io::Result<()> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["idle"] => services::idle().await,
-        ["reload"] => services::reload().await,
         ["slow-start"] => services::slow_start().await,
         ["hand-over"] => services::hand_over().await,
         ["with-helper"] => services::with_helper().await,

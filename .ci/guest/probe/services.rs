@@ -17,18 +17,6 @@ pub async fn idle() -> io::Result<()> {
     service::stopping()
 }
 
-pub async fn reload() -> io::Result<()> {
-    let mut reloads = Signals::new([Signal::HUP])?;
-    loop {
-        service::status(format_args!("setting: {}", std::fs::read_to_string("/run/setting")?))?;
-        service::ready()?;
-        reloads.recv().await?;
-        service::reloading()?;
-        // Long enough to show if the manager does not wait.
-        sleep(Duration::from_secs(2)).await;
-    }
-}
-
 pub async fn slow_start() -> io::Result<()> {
     service::extend_timeout(Duration::from_secs(60))?;
     service::extend_timeout(Duration::from_secs(1))?;
