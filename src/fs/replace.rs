@@ -16,6 +16,7 @@ use rustix::io::Errno;
 use super::blocking;
 use super::pool::{self, OnPath};
 use crate::error::Doing;
+use crate::sys::is_refusal;
 
 /// The kernel's limit on links in a row.
 const MOST_LINKS: usize = 40;
@@ -118,7 +119,10 @@ fn follow_links(mut path: PathBuf) -> io::Result<PathBuf> {
 /// from the folder, and a change of owner would clear its set-user-id bit.
 fn copy_access(path: &Path, old: &Metadata, file: &StdFile) -> io::Result<()> {
     let mut buffer = vec![0; LONGEST_ATTRIBUTE];
-    let length = rustix::fs::listxattr(path, &mut buffer[..]).unwrap_or(0);
+    let length = match rustix::fs::listxattr(path, &mut buffer[..]).map_err(io::Error::from) {
+        Err(error) if is_refusal(&error) => 0,
+        result => result.doing("list its attributes")?,
+    };
     let names = buffer[..length].to_owned();
     let mut copy = |name: &CStr| {
         let length = rustix::fs::getxattr(path, name, &mut buffer[..])?;

@@ -4,24 +4,28 @@ use std::collections::BTreeMap;
 use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, OwnedFd, RawFd};
-use std::sync::Mutex;
+use std::sync::{Mutex, MutexGuard};
 
 use rustix::process::{PidfdFlags, getpid, pidfd_open};
 
 use super::Passed;
+use super::fields::invalid;
 use super::kinds::Kind;
 use crate::error::Doing;
 use crate::event::notify::{malformed, number_in};
 use crate::sync::lock;
 use crate::sys::inherited::{self, FIRST_PASSED, are_passed_descriptors_gone};
+use crate::sys::is_refusal;
 
 /// A static, because the descriptors were passed to the process, and each may be taken only once.
-/// `None` until the environment has been found to be meant for this process.
-static TABLE: Mutex<Option<io::Result<Table>>> = Mutex::new(None);
+static TABLE: Mutex<Table> =
+    Mutex::new(Table { adoption: None, slots: Vec::new(), by_name: BTreeMap::new() });
 
-#[derive(Default)]
 struct Table {
+    /// `None` until the environment has been found to be meant for this process.
+    adoption: Option<io::Result<()>>,
     slots: Vec<Slot>,
+    /// Filled by the first search, so that a program that asks for no name has no code for it.
     by_name: BTreeMap<String, Group>,
 }
 
@@ -29,9 +33,9 @@ struct Table {
 #[derive(Default)]
 struct Group {
     positions: Vec<usize>,
-    /// For each kind, how many of `positions` are known to be taken or of another kind. Starting
-    /// over at each call would make it take quadratic time to restore many connections.
-    searched: BTreeMap<Option<Kind>, usize>,
+    /// For each kind that was asked for, how many of `positions` are known to be taken or of another
+    /// kind. Starting over at each call would make it take quadratic time to restore many connections.
+    searched: Vec<(Option<Kind>, usize)>,
 }
 
 struct Slot {
@@ -47,10 +51,11 @@ struct Slot {
 ///
 /// [`InvalidInput`](io::ErrorKind::InvalidInput), naming the variable, if `LISTEN_PID`,
 /// `LISTEN_PIDFDID`, `LISTEN_FDS` or `LISTEN_FDNAMES` is malformed or does not fit the descriptors
-/// that are open.
+/// that are open. If `LISTEN_PIDFDID` cannot be checked for want of a descriptor or memory, a later
+/// call tries again.
 #[doc(alias = "sd_listen_fds_with_names")]
 pub fn fd_names() -> io::Result<Vec<String>> {
-    with_table(|table| Ok(table.slots.iter().map(|slot| slot.name.clone()).collect()))
+    Ok(Table::lock()?.slots.iter().map(|slot| slot.name.clone()).collect())
 }
 
 /// Takes the descriptor that was passed at `position`, counted from 0. Gives `None` if there is
@@ -75,7 +80,7 @@ pub fn fd_names() -> io::Result<Vec<String>> {
 /// and if this thread's loop cannot watch it. After any error it can still be taken.
 #[doc(alias = "sd_listen_fds")]
 pub fn take_fd<T: Passed>(position: usize) -> io::Result<Option<T>> {
-    with_table(|table| table.slots.get_mut(position).map_or(Ok(None), |slot| slot.take(position)))
+    Table::lock()?.take(position)
 }
 
 /// Takes a descriptor by its `FileDescriptorName=`, or the name given to
@@ -95,70 +100,79 @@ pub fn take_fd<T: Passed>(position: usize) -> io::Result<Option<T>> {
 ///
 /// As [`take_fd`]. The kind is wrong if none of that name is a `T`, and none has been taken.
 pub fn take_named_fd<T: Passed>(name: &str) -> io::Result<Option<T>> {
-    with_table(|Table { slots, by_name }| {
-        let Some(Group { positions, searched }) = by_name.get_mut(name) else { return Ok(None) };
-        let searched = searched.entry(T::KIND).or_default();
-        while let Some(&position) = positions.get(*searched) {
-            let slot = &mut slots[position];
-            if slot.fd.is_some() && slot.misfit::<T>(position)?.is_none() {
-                return slot.take(position);
-            }
-            *searched += 1;
-        }
-        match positions.iter().all(|&position| slots[position].fd.is_some()) {
-            // None fits, so this gives the error that names both kinds.
-            true => slots[positions[0]].take(positions[0]),
-            false => Ok(None),
-        }
-    })
-}
-
-impl Slot {
-    /// Why the descriptor, if it is still there, is not a `T`.
-    fn misfit<T: Passed>(&self, position: usize) -> io::Result<Option<String>> {
-        let (Some(fd), Some(wanted)) = (&self.fd, T::KIND) else { return Ok(None) };
-        let found = Kind::of(fd.as_fd())
-            .doing(format_args!("learn the kind of passed descriptor {position}"))?;
-        Ok((found != wanted).then(|| format!("it is {found}, not {wanted}")))
-    }
-
-    fn take<T: Passed>(&mut self, position: usize) -> io::Result<Option<T>> {
-        let taken = match self.misfit::<T>(position)? {
-            Some(message) => Err(io::Error::new(io::ErrorKind::InvalidInput, message)),
-            None => T::take(&mut self.fd),
-        };
-        taken.doing(format_args!("take passed descriptor {position} ({:?})", self.name))
-    }
+    let mut table = Table::lock()?;
+    table.find(name, T::KIND)?.map_or(Ok(None), |position| table.take(position))
 }
 
 /// Keeps the passed descriptors from children. Call it before opening any, or a count that is too
 /// high is harder to tell.
 pub(crate) fn adopt() {
     // An error is for whoever asks for a descriptor.
-    let _ = with_table(|_| Ok(()));
+    drop(Table::lock());
 }
 
-fn with_table<T>(visit: impl FnOnce(&mut Table) -> io::Result<T>) -> io::Result<T> {
-    let mut table = lock(&TABLE);
-    if table.is_none() {
-        *table = read_environment().transpose();
+impl Table {
+    fn lock() -> io::Result<MutexGuard<'static, Self>> {
+        let mut table = lock(&TABLE);
+        if table.adoption.is_none() && is_for_this_process()? {
+            table.adoption =
+                adopt_slots().transpose().map(|slots| slots.map(|it| table.slots = it));
+        }
+        match &table.adoption {
+            Some(Err(error)) => Err(io::Error::new(error.kind(), error.to_string())),
+            _ => Ok(table),
+        }
     }
-    match &mut *table {
-        None => visit(&mut Table::default()),
-        Some(Ok(table)) => visit(table),
-        Some(Err(error)) => Err(io::Error::new(error.kind(), error.to_string())),
+
+    /// The position of the next descriptor of this name and kind.
+    fn find(&mut self, name: &str, kind: Option<Kind>) -> io::Result<Option<usize>> {
+        let Self { slots, by_name, .. } = self;
+        if by_name.is_empty() {
+            for (position, slot) in slots.iter().enumerate() {
+                by_name.entry(slot.name.clone()).or_default().positions.push(position);
+            }
+        }
+        let Some(Group { positions, searched }) = by_name.get_mut(name) else { return Ok(None) };
+        let index = searched.iter().position(|it| it.0 == kind).unwrap_or_else(|| {
+            searched.push((kind, 0));
+            searched.len() - 1
+        });
+        let searched = &mut searched[index].1;
+        while let Some(&position) = positions.get(*searched) {
+            let slot = &slots[position];
+            if slot.fd.is_some() && slot.misfit(position, kind)?.is_none() {
+                return Ok(Some(position));
+            }
+            *searched += 1;
+        }
+        // If none has ever fitted, taking the first gives the error that names both kinds.
+        Ok(positions.iter().all(|&position| slots[position].fd.is_some()).then(|| positions[0]))
+    }
+
+    fn take<T: Passed>(&mut self, position: usize) -> io::Result<Option<T>> {
+        let Some(slot) = self.slots.get_mut(position) else { return Ok(None) };
+        let taken = slot.misfit(position, T::KIND)?.map_or_else(|| T::take(&mut slot.fd), Err);
+        taken.doing(format_args!("take passed descriptor {position} ({:?})", slot.name))
     }
 }
 
-fn read_environment() -> io::Result<Option<Table>> {
-    if !is_for_this_process()? {
-        return Ok(None);
+impl Slot {
+    /// Why the descriptor, if it is still there, is not of the kind `wanted`.
+    fn misfit(&self, position: usize, wanted: Option<Kind>) -> io::Result<Option<io::Error>> {
+        let (Some(fd), Some(wanted)) = (&self.fd, wanted) else { return Ok(None) };
+        let found = Kind::of(fd.as_fd())
+            .doing(format_args!("learn the kind of passed descriptor {position}"))?;
+        Ok((found != wanted).then(|| invalid(format!("it is {found}, not {wanted}"))))
     }
+}
+
+/// Gives `None` if `LISTEN_FDS` is not set.
+fn adopt_slots() -> io::Result<Option<Vec<Slot>>> {
     let Some(count) = number_in("LISTEN_FDS", 0..=(RawFd::MAX - FIRST_PASSED) as u64)? else {
         return Ok(None);
     };
     if are_passed_descriptors_gone() {
-        return Ok(Some(Table::default()));
+        return Ok(Some(Vec::new()));
     }
     // If the variables prove wrong, these may be somebody else's to close.
     let mut fds = Vec::new();
@@ -170,12 +184,8 @@ fn read_environment() -> io::Result<Option<Table>> {
             malformed("LISTEN_FDS", fault)
         })?);
     }
-    let mut table = Table::default();
-    for (position, (name, fd)) in names(fds.len())?.into_iter().zip(fds).enumerate() {
-        table.by_name.entry(name.clone()).or_default().positions.push(position);
-        table.slots.push(Slot { name, fd: Some(ManuallyDrop::into_inner(fd)) });
-    }
-    Ok(Some(table))
+    let slot = |(name, fd)| Slot { name, fd: Some(ManuallyDrop::into_inner(fd)) };
+    Ok(Some(names(fds.len())?.into_iter().zip(fds).map(slot).collect()))
 }
 
 /// A process id is used again, and repeats across namespaces. The id of a pidfd does neither.
@@ -183,16 +193,20 @@ fn is_for_this_process() -> io::Result<bool> {
     if number_in("LISTEN_PID", 1..=i32::MAX as u64)? != Some(std::process::id().into()) {
         return Ok(false);
     }
-    let wanted = number_in("LISTEN_PIDFDID", 0..=u64::MAX)?;
-    Ok(wanted.is_none_or(|wanted| own_pidfd_id().is_none_or(|own| own == wanted)))
+    let Some(wanted) = number_in("LISTEN_PIDFDID", 0..=u64::MAX)? else { return Ok(true) };
+    match own_pidfd_id() {
+        // Where a sandbox refuses to tell, the process id decides.
+        Err(error) if is_refusal(&error) => Ok(true),
+        own => Ok(own.doing("check LISTEN_PIDFDID")?.is_none_or(|own| own == wanted)),
+    }
 }
 
-/// `None` before Linux 6.9, where all pidfds share one inode, and where a sandbox refuses to tell.
-fn own_pidfd_id() -> Option<u64> {
+/// `None` before Linux 6.9, where all pidfds share one inode.
+fn own_pidfd_id() -> io::Result<Option<u64>> {
     const PIDFS_MAGIC: rustix::fs::FsWord = 0x5049_4446;
-    let pidfd = pidfd_open(getpid(), PidfdFlags::empty()).ok()?;
-    let has_own_inode = rustix::fs::fstatfs(&pidfd).ok()?.f_type == PIDFS_MAGIC;
-    Some(rustix::fs::fstat(&pidfd).ok()?.st_ino).filter(|_| has_own_inode)
+    let pidfd = pidfd_open(getpid(), PidfdFlags::empty())?;
+    let has_own_inode = rustix::fs::fstatfs(&pidfd)?.f_type == PIDFS_MAGIC;
+    Ok(has_own_inode.then_some(rustix::fs::fstat(&pidfd)?.st_ino))
 }
 
 fn names(count: usize) -> io::Result<Vec<String>> {

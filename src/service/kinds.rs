@@ -22,7 +22,7 @@ pub(super) trait Take: Sized {
     fn take(slot: &mut Option<OwnedFd>) -> io::Result<Option<Self>>;
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) enum Kind {
     TcpListener,
     TcpStream,

@@ -1,16 +1,17 @@
 //! Scenarios for files.
 
 use std::io::{self, SeekFrom};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use futures::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, FutureExt};
 use libc::*;
+use rustix::fs::{XattrFlags, getxattr, setxattr};
 use sdev::fs::{self, File};
 use sdev::runtime::{Builder, Outcome};
 
-use crate::injector::spared;
+use crate::injector::{Fault, spared, struck};
 use crate::steps::{check_error, temporary_directory, twice};
 use crate::support;
 use crate::sweep::sweep_in;
@@ -100,6 +101,74 @@ fn copying_and_replacing() -> io::Result<()> {
     assert_eq!(spared(|| path.metadata())?.permissions().mode() & 0o777, 0o640);
     assert!(spared(|| folder.read_dir().map(Iterator::count))? <= 2, "a file was left behind");
     result
+}
+
+/// A sandbox may keep an attribute from being copied, but a shortage must not.
+fn replacing_with_owner_and_attribute() -> io::Result<()> {
+    let (folder, _remove) = temporary_directory();
+    let path = folder.join("file");
+    spared(|| std::fs::write(&path, "old"))?;
+    let has_attribute = spared(|| setxattr(&path, "user.a", b"1", XattrFlags::empty())).is_ok();
+    // Only root can.
+    let _ = spared(|| std::os::unix::fs::chown(&path, Some(1), Some(1)));
+    let owner = || spared(|| path.metadata()).map(|it| (it.uid(), it.gid())).unwrap();
+    let before = owner();
+    let result = run(step(async || fs::replace(&path, "new").await));
+    assert_eq!(owner(), before);
+    let is_refused = struck().is_some() && [EPERM, ENOSYS].contains(&Fault::current().errno);
+    if has_attribute && !is_refused {
+        assert_eq!(spared(|| getxattr(&path, "user.a", &mut [0; 1])), Ok(1));
+    }
+    result
+}
+
+fn changing_names() -> io::Result<()> {
+    let (folder, _remove) = temporary_directory();
+    let [tree, file, moved, hard, soft] =
+        ["tree", "tree/a/file", "tree/moved", "hard", "soft"].map(|name| folder.join(name));
+    run(async {
+        step(async || fs::create_dir_all(tree.join("a")).await).await?;
+        step(async || fs::write(&file, "content").await).await?;
+        step(async || fs::set_permissions(&file, PermissionsExt::from_mode(0o600)).await).await?;
+        step(async || fs::rename(&file, &moved).await).await?;
+        step(async || fs::hard_link(&moved, &hard).await).await?;
+        step(async || fs::symlink(&hard, &soft).await).await?;
+        assert_eq!(step(async || fs::read_link(&soft).await).await?, hard);
+        assert!(step(async || fs::canonicalize(&soft).await).await?.ends_with("hard"));
+        assert!(step(async || fs::try_exists(&soft).await).await?);
+        assert_eq!(content_of(&soft), b"content");
+        step(async || fs::remove_file(&soft).await).await?;
+        step(async || fs::remove_dir(tree.join("a")).await).await?;
+        step(async || fs::remove_dir_all(&tree).await).await?;
+        assert_eq!(spared(|| folder.read_dir().map(Iterator::count))?, 1);
+        Ok(())
+    })
+}
+
+fn devices() -> io::Result<()> {
+    run(async {
+        let mut zero = File::from_std(spared(|| std::fs::File::open("/dev/zero"))?);
+        assert_eq!(step(async || zero.read(&mut [1; 4]).await).await?, 4);
+        let mut null = step(async || File::create("/dev/null").await).await?;
+        assert_eq!(step(async || null.write(b"text").await).await?, 4);
+        drop(null.into_std().await);
+        Ok(())
+    })
+}
+
+#[test]
+fn replacements_with_owner_and_attribute() {
+    sweep_in(|| Ok(()), replacing_with_owner_and_attribute, &[SYS_listxattr, SYS_getxattr]);
+}
+
+#[test]
+fn changes_of_names() {
+    sweep_in(|| Ok(()), changing_names, &[SYS_linkat, SYS_unlinkat, SYS_getdents64]);
+}
+
+#[test]
+fn reads_and_writes_of_devices() {
+    sweep_in(|| Ok(()), devices, &[SYS_ppoll, SYS_read, SYS_write, SYS_ioctl]);
 }
 
 #[test]

@@ -43,6 +43,7 @@ const NONE: i64 = -1;
 
 // Atomics, since a signal handler's calls can come while any lock is held.
 static ARMED: AtomicBool = AtomicBool::new(false);
+static IS_FORKING: AtomicBool = AtomicBool::new(false);
 static POSITION: AtomicI64 = AtomicI64::new(0);
 static ERRNO: AtomicI32 = AtomicI32::new(0);
 static LASTING: AtomicBool = AtomicBool::new(false);
@@ -89,6 +90,13 @@ pub fn struck() -> Option<c_long> {
 /// Runs the test's own calls, which are neither counted nor failed.
 pub fn spared<T>(body: impl FnOnce() -> T) -> T {
     with_armed(false, body)
+}
+
+/// Runs a `spawn` for which std has to `fork`.
+pub fn forking<T>(spawn: impl FnOnce() -> T) -> T {
+    IS_FORKING.store(true, SeqCst);
+    let _restore = support::on_drop(|| IS_FORKING.store(false, SeqCst));
+    spawn()
 }
 
 fn with_armed<T>(armed: bool, body: impl FnOnce() -> T) -> T {
@@ -164,10 +172,12 @@ fn is_to_fail(call: &libc::seccomp_notif) -> bool {
     let number = c_long::from(call.data.nr);
     // A debug build of std asks this before it closes a descriptor.
     let is_assertion = number == libc::SYS_fcntl && call.data.args[1] == libc::F_GETFD as u64;
+    // After a `fork`, std reads from a socket whether the `exec` has failed, and panics if it cannot.
+    let is_exec_report = number == libc::SYS_recvfrom && IS_FORKING.load(SeqCst);
     // SAFETY: signal 0 only asks whether the thread belongs to this process, and not to a child.
     let is_ours =
         || unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), call.pid, 0) } == 0;
-    if !ARMED.load(SeqCst) || is_assertion || !is_ours() {
+    if !ARMED.load(SeqCst) || is_assertion || is_exec_report || !is_ours() {
         return false;
     }
     if CALLS.fetch_add(1, SeqCst) == POSITION.load(SeqCst) {

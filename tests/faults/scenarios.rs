@@ -3,6 +3,7 @@
 
 use std::cell::Cell;
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::os::fd::OwnedFd;
 use std::process::Stdio;
 use std::rc::Rc;
 use std::time::Duration;
@@ -12,15 +13,15 @@ use libc::*;
 use sdev::event::{ChildEvents, Events, FileEvents, Loop, Mode, State};
 use sdev::io::Async;
 use sdev::net::{TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixListener, UnixStream};
-use sdev::process::{Change, Command};
+use sdev::process::{Change, Child, Command};
 use sdev::signal::{Signal, Signals};
 use sdev::task::{Handle, spawn_blocking};
 use sdev::time::{Clock, interval, sleep, timeout};
 use sdev::watch::Watcher;
 
-use crate::injector::spared;
+use crate::injector::{forking, spared};
 use crate::steps::{MOMENT, run, temporary_directory, transfer, twice, twice_bare, woken};
-use crate::support::on_drop;
+use crate::support::{self, on_drop};
 
 pub type Scenario = fn() -> io::Result<()>;
 
@@ -195,6 +196,48 @@ pub fn children_that_stop_and_lead_groups() -> io::Result<()> {
         drop(resume);
         twice(KILLS, async || child.kill()).await?;
         woken(async || twice(&[], async || child.wait().await).await).await.map(drop)
+    })
+}
+
+/// The sweep is not on the main thread, so the child gets a thread for a parent. If a fault ended
+/// that thread early, the child would be killed.
+pub fn children_with_a_parent_death_signal() -> io::Result<()> {
+    let threads = spared(support::threads);
+    let result = run(async {
+        let mut command = Command::new("cat");
+        command.stdin(Stdio::piped()).parent_death_signal(Signal::KILL);
+        let own = [STD, &[SYS_socketpair]].concat();
+        let mut child = twice(&own, async || forking(|| command.spawn())).await?;
+        sleep(5 * MOMENT).await;
+        let status = woken(async || twice(&[], async || child.wait().await).await).await?;
+        assert!(status.success(), "{status}");
+        Ok(())
+    });
+    spared(|| {
+        crate::sweep::reap();
+        let start = std::time::Instant::now();
+        while support::threads() > threads {
+            assert!(start.elapsed() < Duration::from_secs(20), "the parent thread never ends");
+            std::thread::sleep(MOMENT);
+        }
+    });
+    result
+}
+
+pub fn output_and_pipes_of_children() -> io::Result<()> {
+    run(async {
+        let output = woken(async || {
+            twice(STD, async || Command::new("echo").arg("word").output().await).await
+        });
+        assert_eq!(output.await?.stdout, b"word\n");
+
+        let mut command = std::process::Command::new("cat");
+        command.stdin(Stdio::piped());
+        let take_pipe = async || {
+            let mut child = Child::from_std(spared(|| command.spawn())?)?;
+            OwnedFd::try_from(child.stdin.take().unwrap())
+        };
+        twice(&[], take_pipe).await.map(drop)
     })
 }
 

@@ -11,16 +11,18 @@ use std::pin::pin;
 use futures::future::select;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libc::*;
+use rustix::process::{PidfdFlags, getpid, pidfd_open};
 use rustix::stdio::{dup2_stdin, dup2_stdout};
 use sdev::io::{stdin, stdout};
 use sdev::net::{TcpListener, lookup_host};
 use sdev::pressure::{Monitor, Resource};
+use sdev::runtime::{Builder, Outcome};
 use sdev::service;
 use sdev::time::sleep;
 
 use crate::injector::{Fault, spared, struck};
 use crate::namespaces::{hide, unshare};
-use crate::steps::{MOMENT, run, temporary_directory, transfer, twice, woken};
+use crate::steps::{MOMENT, check_error, run, temporary_directory, transfer, twice, woken};
 use crate::support::{self, PressureSocket, on_drop, set_env};
 use crate::sweep::sweep_in;
 
@@ -28,6 +30,66 @@ use crate::sweep::sweep_in;
 fn back_pressure_and_barriers() {
     let calls = &[SYS_sendmsg, SYS_connect, SYS_fcntl, SYS_pipe2, SYS_read];
     sweep_in(|| Ok(()), awaited_notifications, calls);
+}
+
+#[test]
+fn a_backlog_at_the_exit() {
+    sweep_in(|| Ok(()), backlog_at_the_exit, &[SYS_ppoll, SYS_sendto]);
+}
+
+#[test]
+fn descriptors_that_were_passed_to_another_process() {
+    let prepare = || {
+        let pidfd = pidfd_open(getpid(), PidfdFlags::empty())?;
+        if rustix::fs::fstatfs(&pidfd)?.f_type != PIDFS_MAGIC {
+            return Err(io::Error::other("pidfds have no ids before Linux 6.9"));
+        }
+        set_env("LISTEN_PID", Some(std::process::id().to_string()));
+        set_env("LISTEN_PIDFDID", Some((rustix::fs::fstat(&pidfd)?.st_ino + 1).to_string()));
+        set_env("LISTEN_FDS", None::<&str>);
+        Ok(())
+    };
+    sweep_in(prepare, foreign_descriptors, &[SYS_pidfd_open, SYS_fstatfs, SYS_fstat]);
+}
+
+const PIDFS_MAGIC: rustix::fs::FsWord = 0x5049_4446;
+
+/// In a sandbox the process id has to decide, but a shortage is no reason for that.
+fn foreign_descriptors() -> io::Result<()> {
+    let names = service::fd_names().inspect_err(|error| check_error(error, |_| false));
+    let is_shortage = struck().is_some() && ![EPERM, ENOSYS].contains(&Fault::current().errno);
+    assert_eq!(names.is_err(), is_shortage);
+    assert!(spared(service::fd_names)?.is_empty());
+    Ok(())
+}
+
+/// The manager reads nothing until the runtime has given up. The notification stays, or its loss
+/// is told.
+fn backlog_at_the_exit() -> io::Result<()> {
+    let (directory, _removal) = temporary_directory();
+    let (path, logs) = (directory.join("notify"), support::capture_logs());
+    let manager = spared(|| UnixDatagram::bind(&path))?;
+    spared(|| manager.set_nonblocking(true))?;
+    set_env("NOTIFY_SOCKET", Some(&path));
+    while spared(|| send_filler(&path)).is_ok() {}
+    let builder = Builder::new().exit_deadline(2 * MOMENT);
+    let outcome = builder.run(twice(&[], async || service::stopping()));
+    let mut heard = Vec::new();
+    let mut listen = || {
+        let mut text = [0; 64];
+        while let Ok(length) = manager.recv(&mut text) {
+            heard.push(text[..length].to_vec());
+        }
+    };
+    spared(|| {
+        listen();
+        run(async { service::status("over") }).unwrap();
+        listen();
+    });
+    let Outcome::Returned(result) = outcome? else { panic!("the loop exited") };
+    result?;
+    assert_ne!(heard.iter().any(|it| it == b"STOPPING=1"), logs.contains("cannot send STOPPING"));
+    Ok(())
 }
 
 /// The last two wait for room. Each arrives once and in order, or its loss is told.

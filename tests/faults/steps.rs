@@ -99,7 +99,9 @@ pub fn check_error(error: &io::Error, own: impl Fn(c_long) -> bool) {
         assert!(own(call), "a hidden step gives a bare errno: {error}");
     } else {
         let names_cause = text.ends_with(&format!("(os error {errno})"))
-            || (errno == ENOSPC && text.contains("max_user_watches"));
+            || (errno == ENOSPC && text.contains("max_user_watches"))
+            // This is how the C library words a thread that found no memory.
+            || (errno == ENOMEM && call == SYS_clone3 && text.ends_with("(os error 11)"));
         assert!(text.contains("cannot ") && names_cause, "an unclear error: {error}");
     }
 }

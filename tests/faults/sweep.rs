@@ -30,7 +30,7 @@ fn signal_state() -> Vec<String> {
 }
 
 /// Once the fault is over, a running loop reaps what it could not before.
-fn reap() {
+pub fn reap() {
     while rustix::process::waitid(rustix::process::WaitId::All, PEEK).is_ok() {
         sdev::block_on(sdev::time::sleep(Duration::from_millis(1)));
     }
@@ -105,7 +105,8 @@ fn fail_each_call(scenario: Scenario, expected: &[c_long]) {
         }
     }
     println!("{runs} faults in the system calls {reached:?}");
-    assert!(expected.iter().all(|call| reached.contains(call)));
+    let missed: Vec<_> = expected.iter().filter(|call| !reached.contains(call)).collect();
+    assert!(missed.is_empty(), "the system calls {missed:?} were never reached");
 }
 
 #[test]
@@ -147,6 +148,17 @@ fn children() {
 #[test]
 fn children_that_stop_and_lead_groups() {
     sweep(scenarios::children_that_stop_and_lead_groups, &[SYS_getpgid, SYS_signalfd4]);
+}
+
+#[test]
+fn children_with_a_parent_death_signal() {
+    let calls = &[SYS_clone3, SYS_clone, SYS_socketpair, SYS_waitid];
+    sweep(scenarios::children_with_a_parent_death_signal, calls);
+}
+
+#[test]
+fn output_and_pipes_of_children() {
+    sweep(scenarios::output_and_pipes_of_children, &[SYS_read, SYS_wait4, SYS_ioctl]);
 }
 
 #[test]

@@ -175,3 +175,22 @@ fn a_command_that_was_made_before_a_fork_works_after_it() {
         assert!(copy.wait().status.success());
     });
 }
+
+/// The fault sweep fails only the parent's calls.
+#[test]
+fn a_child_that_cannot_ask_for_the_signal_does_not_run() {
+    for call in [libc::SYS_prctl, libc::SYS_rt_sigaction] {
+        single_threaded(|| {
+            let mut command = sleeper();
+            let refuse = move || {
+                support::fail_system_call(call, libc::EPERM);
+                Ok(())
+            };
+            // SAFETY: the hook only makes system calls.
+            unsafe { command.pre_exec(refuse) };
+            let error = command.parent_death_signal(Signal::TERM).spawn().unwrap_err();
+            assert_eq!(error.raw_os_error(), Some(libc::EPERM));
+            assert_eq!(support::children(), 0);
+        });
+    }
+}
