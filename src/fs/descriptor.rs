@@ -4,7 +4,6 @@ use std::fmt;
 use std::fs::File as StdFile;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
-
 use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
@@ -36,7 +35,8 @@ pub(super) struct Nature {
     pub(super) file_system: FileSystem,
     pub(super) inode: Inode,
     pub(super) is_writable: bool,
-    pub(super) is_blocking_device: bool,
+    /// A character device. `O_NONBLOCK` is no safeguard there: `into_std` on a clone takes it off.
+    pub(super) is_device: bool,
 }
 
 impl Descriptor {
@@ -66,8 +66,7 @@ impl Descriptor {
             file_system: file_system.unwrap_or(FileSystem::Special),
             inode: (&status).into(),
             is_writable: flags.intersects(OFlags::WRONLY | OFlags::RDWR),
-            is_blocking_device: file_type == FileType::CharacterDevice
-                && !flags.contains(OFlags::NONBLOCK),
+            is_device: file_type == FileType::CharacterDevice,
         }))
     }
 

@@ -47,8 +47,8 @@ const DEFAULT_MAX_BUF_SIZE: usize = 2 * 1024 * 1024;
 /// been dropped. Elsewhere nobody would wait, so a write is reported done only when it is in the
 /// file. So is each write to a device, or to a file such as those in /sys.
 ///
-/// Flush before another process, or `std::fs`, is to see the bytes. The functions of this module see
-/// them without that.
+/// Flush before another process, `std::fs` or a `File` that was opened earlier is to see the bytes.
+/// Clones, and the functions of this module, see them without that.
 ///
 /// If the pool cannot write what was reported done, the file keeps those bytes. Every later call
 /// tries them again first, and fails for as long as they do. If the file is dropped with such bytes,
@@ -147,6 +147,7 @@ impl File {
     ///
     /// Once polled, it takes effect even if it is cancelled, ahead of any later call.
     pub async fn set_len(&self, size: u64) -> io::Result<()> {
+        // Dropped outside the lock, since it holds wakers.
         let stale = mem::take(&mut *lock(&self.in_flight));
         drop(stale);
         let resize = move |queue: &Queue, it: &Descriptor| {
@@ -176,7 +177,7 @@ impl File {
     }
 
     /// Gives a second handle with a descriptor of its own. The two share the position, their calls
-    /// are made in one order, and a flush of either covers what both had accepted when it began.
+    /// are made in one order, and a flush of either covers what both have accepted.
     ///
     /// # Cancel safety
     ///

@@ -116,8 +116,7 @@ impl OpenOptions {
         {
             let Opened { file, file_system, status } = opened?;
             let inode = (&status).into();
-            let nature =
-                Nature { file_system, inode, is_writable: false, is_blocking_device: false };
+            let nature = Nature { file_system, inode, is_writable: false, is_device: false };
             let descriptor = Descriptor::new(file, Some(path.into()));
             let nature = nature.into();
             return Ok(File::new(Descriptor { nature, has_added_nonblock: true, ..descriptor }));

@@ -4,11 +4,11 @@ use std::fs::{self, Metadata, Permissions};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, Stat};
 
-use super::blocking;
 use super::cached::Cache;
 use super::pool::{self, OnPath};
+use super::{blocking, unfinished};
 use crate::error::Doing;
 
 /// The metadata of a file, or of the one that a symbolic link leads to.
@@ -105,8 +105,11 @@ pub async fn remove_dir_all(path: impl AsRef<Path>) -> io::Result<()> {
 ///
 /// Once polled, it takes effect even if it is cancelled, and the shutdown waits for it.
 pub async fn set_permissions(path: impl AsRef<Path>, permissions: Permissions) -> io::Result<()> {
-    change("set the permissions of", path.as_ref(), |path| fs::set_permissions(path, permissions))
-        .await
+    let call = move |path: PathBuf| {
+        wait_for_writes(&|| rustix::fs::stat(&path));
+        fs::set_permissions(path, permissions)
+    };
+    change("set the permissions of", path.as_ref(), call).await
 }
 
 /// Gives a file or a folder another name on the same mount, in place of any file of that name.
@@ -115,7 +118,11 @@ pub async fn set_permissions(path: impl AsRef<Path>, permissions: Permissions) -
 ///
 /// Once polled, it takes effect even if it is cancelled, and the shutdown waits for it.
 pub async fn rename(from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
-    change_two("rename", from.as_ref(), to.as_ref(), fs::rename).await
+    fn call(from: PathBuf, to: PathBuf) -> io::Result<()> {
+        wait_for_writes(&|| rustix::fs::lstat(&from));
+        fs::rename(from, to)
+    }
+    change_two("rename", from.as_ref(), to.as_ref(), call).await
 }
 
 /// Makes `link` a second name of the file `original`.
@@ -124,10 +131,11 @@ pub async fn rename(from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<
 ///
 /// Once polled, it takes effect even if it is cancelled, and the shutdown waits for it.
 pub async fn hard_link(original: impl AsRef<Path>, link: impl AsRef<Path>) -> io::Result<()> {
-    change_two("link", link.as_ref(), original.as_ref(), |link, original| {
+    fn call(link: PathBuf, original: PathBuf) -> io::Result<()> {
+        wait_for_writes(&|| rustix::fs::lstat(&original));
         fs::hard_link(original, link)
-    })
-    .await
+    }
+    change_two("link", link.as_ref(), original.as_ref(), call).await
 }
 
 /// Makes a symbolic link at `link` that holds `original`.
@@ -140,6 +148,15 @@ pub async fn symlink(original: impl AsRef<Path>, link: impl AsRef<Path>) -> io::
         std::os::unix::fs::symlink(original, link)
     })
     .await
+}
+
+/// Blocks. A new name or mode often hands a file to another process, which must find it whole.
+fn wait_for_writes(stat: &dyn Fn() -> rustix::io::Result<Stat>) {
+    if unfinished::has_any_writes()
+        && let Ok(status) = stat()
+    {
+        unfinished::wait_for_writes((&status).into());
+    }
 }
 
 async fn stat(path: &Path, flags: OFlags) -> io::Result<Metadata> {

@@ -10,7 +10,7 @@ use futures_io::{AsyncRead, AsyncSeek, AsyncWrite};
 use super::cached::{Cache, MOST_AT_ONCE};
 use super::descriptor::Descriptor;
 use super::mount::FileSystem;
-use super::queue::{Queue, gather};
+use super::queue::{Flush, Queue, gather};
 use super::reply::Reply;
 use super::sys::{self, Destination};
 use super::{File, blocking};
@@ -25,8 +25,8 @@ use crate::task::{ShutdownGuard, budget};
 pub(super) struct InFlight {
     read: Option<Reply<usize>>,
     write: Option<(Arc<Vec<u8>>, Reply<usize>)>,
-    flush: Option<Reply<()>>,
-    close: Option<Reply<()>>,
+    flush: Option<Flush>,
+    close: Option<Flush>,
     seek: Option<(SeekFrom, Reply<u64>)>,
     /// Where the last of tokio's seeks has led.
     #[cfg(feature = "tokio")]
@@ -36,7 +36,10 @@ pub(super) struct InFlight {
 }
 
 /// Takes the result out of a slot that holds a reply.
-fn poll_slot<T>(slot: &mut Option<Reply<T>>, cx: &mut Context<'_>) -> Poll<Option<io::Result<T>>> {
+fn poll_slot<F: Future + Unpin>(
+    slot: &mut Option<F>,
+    cx: &mut Context<'_>,
+) -> Poll<Option<F::Output>> {
     let Some(reply) = slot else { return Poll::Ready(None) };
     let result = ready!(Pin::new(reply).poll(cx));
     *slot = None;
@@ -137,6 +140,7 @@ impl File {
             let ordinary =
                 nature.filter(|it| it.is_writable && it.file_system != FileSystem::Special);
             if let Some(nature) = ordinary
+                && !self.queue.has_flush()
                 && let Some(guard) = ShutdownGuard::current()
             {
                 let to = (descriptor, nature.inode);
@@ -144,7 +148,7 @@ impl File {
                     return Poll::Ready(Ok(length));
                 }
                 // A flush makes room, or gives the error of the write that has failed.
-                self.in_flight().flush = Some(self.call(Queue::write_again));
+                self.start_flush();
             } else {
                 self.start_write(slices, length);
             }
@@ -165,9 +169,13 @@ impl File {
         self.in_flight().write = Some((bytes, reply));
     }
 
+    fn start_flush(&mut self) {
+        self.in_flight().flush = Some(self.queue.flush(|| self.call(Queue::write_again)));
+    }
+
     fn finish_writes(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.in_flight().flush.is_none() && !self.queue.is_idle() {
-            self.in_flight().flush = Some(self.call(Queue::write_again));
+            self.start_flush();
         }
         poll_slot(&mut self.in_flight().flush, cx).map(|result| result.unwrap_or(Ok(())))
     }
@@ -179,12 +187,12 @@ impl File {
             return self.finish_writes(cx);
         }
         if self.in_flight().close.is_none() {
-            let reply = self.call(|queue, it| {
+            let close = |queue: &Queue, it: &Descriptor| {
                 queue.write_again(it)?;
                 let copy = it.file.try_clone()?;
                 queue.sync(|| sys::close(copy))
-            });
-            self.in_flight().close = Some(reply);
+            };
+            self.in_flight().close = Some(self.queue.flush(|| self.call(close)));
         }
         poll_slot(&mut self.in_flight().close, cx).map(|result| result.unwrap_or(Ok(())))
     }

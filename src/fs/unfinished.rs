@@ -75,8 +75,7 @@ pub(super) fn has_any_writes() -> bool {
     with_writers(|writers| !writers.is_empty())
 }
 
-/// Blocks. The pool starts its jobs in order, so those that were writing when the caller's job was
-/// submitted cannot be stuck behind it.
+/// Blocks, but never for a job of the pool that has yet to start.
 pub(super) fn wait_for_writes(inode: Inode) {
     let writers: Vec<_> = with_writers(|writers| {
         let listed = writers.range((inode, 0)..=(inode, usize::MAX));

@@ -128,3 +128,33 @@ fn a_fifo_in_the_place_of_a_file_that_was_just_read_is_refused() {
         expect_error(fs::read(&path).await, ErrorKind::Unsupported, &path);
     });
 }
+
+#[test]
+fn a_silent_device_is_refused_also_after_a_clone_has_gone_back_to_std() {
+    support::isolated(|| {
+        let terminal = Path::new("/dev/ptmx");
+        sdev::block_on(async {
+            let mut file = File::open(terminal).await.unwrap();
+            // This takes `O_NONBLOCK` off both.
+            drop(file.try_clone().await.unwrap().into_std().await);
+            let read = timeout(Duration::from_secs(10), file.read(&mut [0])).await.unwrap();
+            expect_error(read, ErrorKind::Unsupported, terminal);
+        });
+    });
+}
+
+#[test]
+fn a_write_that_a_device_never_takes_does_not_hold_up_the_shutdown() {
+    support::isolated(|| {
+        // The pool's thread keeps the file.
+        support::skip_leak_check();
+        let main = async {
+            let mut terminal = File::options().write(true).open("/dev/ptmx").await.unwrap();
+            let lines = b"line\n".repeat(1_000_000);
+            assert!(timeout(Duration::from_millis(300), terminal.write_all(&lines)).await.is_err());
+        };
+        let (start, deadline) = (std::time::Instant::now(), Duration::from_secs(10));
+        sdev::runtime::Builder::new().exit_deadline(deadline).run(main).unwrap();
+        assert!(start.elapsed() < deadline);
+    });
+}

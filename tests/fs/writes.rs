@@ -1,10 +1,14 @@
 //! A write that was reported done is in the file, or its failure is known.
 
 use std::io::{ErrorKind, IoSlice, SeekFrom};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::time::Duration;
 
+use futures::future::{join, try_join_all};
 use futures::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, FutureExt};
 use sdev::fs::{self, File};
+use sdev::time::timeout;
 
 use crate::fixtures::*;
 use crate::support;
@@ -216,5 +220,114 @@ fn without_a_thread_nothing_hangs_and_nothing_is_lost_in_silence() {
                 assert!(text.contains("start a thread"), "{text}");
             }
         });
+    });
+}
+
+/// Keeps the pool to one thread, as `TasksMax=` can.
+async fn allow_one_thread() {
+    sdev::task::spawn_blocking(|| ()).await.unwrap();
+    support::fail_system_call(libc::SYS_clone3, libc::ENOSYS);
+    support::fail_system_call(libc::SYS_clone, libc::EAGAIN);
+}
+
+/// Keeps a thread of the pool busy until the result is dropped.
+async fn occupy_a_thread() -> impl Sized {
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    let (start, started) = futures::channel::oneshot::channel();
+    sdev::task::spawn_blocking(move || start.send(()).map(|()| released.recv()));
+    started.await.unwrap();
+    release
+}
+
+#[test]
+fn a_cancelled_flush_does_not_vouch_for_what_a_clone_writes_later() {
+    support::single_threaded(|| {
+        let (_folder, path) = file_with("");
+        limit_file_size(Some(ROOM as u64));
+        as_main(async {
+            allow_one_thread().await;
+            let mut file = File::create(&path).await.unwrap();
+            let mut clone = file.try_clone().await.unwrap();
+            let occupied = occupy_a_thread().await;
+            file.write_all(b"x").await.unwrap();
+            assert!(file.flush().now_or_never().is_none());
+            drop(occupied);
+            let accepted = 1 + clone.write(&pattern(2 * ROOM)).await.unwrap() as u64;
+            if file.flush().await.is_ok() {
+                assert_eq!(path.metadata().unwrap().len(), accepted);
+            }
+        });
+    });
+}
+
+#[test]
+fn a_call_on_the_path_does_not_hang_on_a_write_that_waits_for_its_thread() {
+    support::single_threaded(|| {
+        let (_folder, path) = file_with("");
+        as_main(async {
+            allow_one_thread().await;
+            let mut file = File::create(&path).await.unwrap();
+            let occupied = occupy_a_thread().await;
+            let mut earlier = Box::pin(join(fs::read(&path), fs::metadata(&path)));
+            assert!(futures::poll!(&mut earlier).is_pending());
+            file.write_all(b"late").await.unwrap();
+            drop(occupied);
+            let (read, metadata) = timeout(Duration::from_secs(10), earlier).await.unwrap();
+            assert!(read.is_ok() && metadata.is_ok());
+            file.write_all(b"r").await.unwrap();
+            file.flush().await.unwrap();
+            assert_eq!(std::fs::read(&path).unwrap(), b"later");
+            file.try_into_std().unwrap();
+        });
+    });
+}
+
+#[test]
+fn more_calls_on_the_path_than_the_pool_has_threads_do_not_hang_on_a_write() {
+    support::isolated(|| {
+        support::set_env("SDEV_CACHED_READS", Some("0"));
+        let (_folder, path) = file_with("");
+        as_main(async {
+            let mut file = File::create(&path).await.unwrap();
+            let gate = std::sync::Arc::new(std::sync::RwLock::new(()));
+            let closed = gate.write().unwrap();
+            for gate in std::iter::repeat_n(gate.clone(), 512) {
+                sdev::task::spawn_blocking(move || drop(gate.read()));
+            }
+            let mut calls: Vec<_> = (0..600).map(|_| Box::pin(fs::metadata(&path))).collect();
+            for call in &mut calls {
+                sdev::task::yield_now().await;
+                assert!(call.now_or_never().is_none());
+            }
+            file.write_all(b"late").await.unwrap();
+            drop(closed);
+            timeout(Duration::from_secs(20), try_join_all(calls)).await.unwrap().unwrap();
+        });
+    });
+}
+
+#[test]
+fn a_file_is_whole_when_it_gets_a_new_name_or_mode() {
+    let (folder, path) = file_with("");
+    let content = pattern(1_000_000);
+    as_main(async {
+        for round in 0..15 {
+            let mut file = File::create(&path).await.unwrap();
+            file.write_all(&content).await.unwrap();
+            // It holds up the write behind it.
+            drop(file.sync_all().now_or_never());
+            file.write_all(b"end").await.unwrap();
+            drop(file);
+            let mut name = folder.path().join(round.to_string());
+            match round % 3 {
+                0 => fs::hard_link(&path, &name).await.unwrap(),
+                1 => fs::rename(&path, &name).await.unwrap(),
+                _ => {
+                    name.clone_from(&path);
+                    fs::set_permissions(&path, PermissionsExt::from_mode(0o755)).await.unwrap();
+                }
+            }
+            assert_eq!(name.metadata().unwrap().len(), 1_000_003, "round {round}");
+        }
     });
 }

@@ -3,9 +3,9 @@
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::mem;
 use std::os::fd::AsFd;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, MutexGuard, PoisonError, mpsc};
 
-use super::{Call, Queue, Request, Step, Unwritten};
+use super::{Call, Queue, Request, State, Step, Taker, Unwritten};
 use crate::fs::descriptor::Descriptor;
 use crate::fs::sys::Destination;
 use crate::fs::unfinished::Writer;
@@ -13,33 +13,49 @@ use crate::fs::{blocking, reply};
 
 impl Queue {
     pub(super) fn take_steps(&self) {
-        self.state().jobs_started += 1;
-        let mut next = self.next_step();
+        let mut state = self.state_without_stand_in();
+        state.jobs_started += 1;
+        state.taker = Taker::Job;
+        let mut next = state.next_step();
+        drop(state);
         while let Some(step) = next {
-            let call = match step {
-                Step::Write { to, bytes, _guard } => {
-                    self.write(&to, bytes);
-                    None
-                }
-                Step::Call(mut call) => {
-                    call.run(Ok(self));
-                    Some(call)
-                }
-            };
-            next = self.next_step();
+            let call = self.take(step);
+            next = self.state().next_step();
             call.into_iter().for_each(Call::answer);
         }
     }
 
-    fn next_step(&self) -> Option<Step> {
-        let mut state = self.state();
-        let step = state.steps.pop_front();
-        match &step {
-            Some(Step::Write { bytes, .. }) => state.queued -= bytes.len(),
-            Some(Step::Call(_)) => {}
-            None => (state.job, state.listing) = (None, None),
+    /// Takes the steps up to the last write, and leaves the rest to the job.
+    fn stand_in(&self, mut state: MutexGuard<'_, State>) {
+        let last_write = state.steps.iter().rposition(|step| matches!(step, Step::Write { .. }));
+        let Some(last_write) = last_write else { return };
+        state.taker = Taker::StandIn;
+        drop(state);
+        for _ in 0..=last_write {
+            let step = self.state().pop_step();
+            step.and_then(|step| self.take(step)).into_iter().for_each(Call::answer);
         }
-        step
+        self.state().taker = Taker::Nobody;
+        self.stand_in_gone.notify_all();
+    }
+
+    fn state_without_stand_in(&self) -> MutexGuard<'_, State> {
+        let waited = self.stand_in_gone.wait_while(self.state(), |it| it.taker == Taker::StandIn);
+        waited.unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Gives the call that is still to be answered.
+    fn take(&self, step: Step) -> Option<Box<dyn Call>> {
+        match step {
+            Step::Write { to, bytes, _guard } => {
+                self.write(&to, bytes);
+                None
+            }
+            Step::Call(mut call) => {
+                call.run(Ok(self));
+                Some(call)
+            }
+        }
     }
 
     fn write(&self, to: &Descriptor, mut bytes: Vec<u8>) {
@@ -63,7 +79,7 @@ impl Queue {
             unread if unread.is_empty() => Vec::from(mem::take(unread)),
             unread => return Ok(unread.len()),
         };
-        if from.examine()?.is_blocking_device {
+        if from.examine()?.is_device {
             blocking::check_readable(&from.file)?;
         }
         bytes.try_reserve_exact(length)?;
@@ -118,21 +134,40 @@ impl Queue {
     }
 }
 
+impl State {
+    fn pop_step(&mut self) -> Option<Step> {
+        let step = self.steps.pop_front();
+        if let Some(Step::Write { bytes, .. }) = &step {
+            self.queued -= bytes.len();
+        }
+        step
+    }
+
+    /// Ends the job if there is no step.
+    fn next_step(&mut self) -> Option<Step> {
+        let step = self.pop_step();
+        if step.is_none() {
+            (self.job, self.taker, self.listing) = (None, Taker::Nobody, None);
+        }
+        step
+    }
+}
+
 impl Writer for Queue {
     fn wait(self: Arc<Self>) {
+        let mut state = self.state_without_stand_in();
+        if state.taker == Taker::Nobody {
+            // Waiting for a job that has not started would hang if every thread of the pool did so.
+            return self.stand_in(state);
+        }
         let (done, is_done) = mpsc::channel::<()>();
-        let (sender, _) = reply::channel();
         let work = move |_: io::Result<&Self>| {
             drop(done);
             Ok(())
         };
-        let mut state = self.state();
-        // A new job could be stuck behind the caller, and without a job there is nothing to wait for.
-        if state.job.is_some() {
-            let request = Request { work: Some(work), result: None, sender };
-            state.steps.push_back(Step::Call(Box::new(request)));
-            drop(state);
-            is_done.iter().for_each(drop);
-        }
+        let request = Request { work: Some(work), result: None, sender: reply::channel().0 };
+        state.steps.push_back(Step::Call(Box::new(request)));
+        drop(state);
+        is_done.iter().for_each(drop);
     }
 }

@@ -13,7 +13,7 @@ use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::mem;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::task::{Context, Poll, Waker};
 
 use super::descriptor::Descriptor;
@@ -27,13 +27,18 @@ use crate::task::ShutdownGuard;
 use crate::task::blocking::submit;
 
 #[derive(Default)]
-pub(super) struct Queue(Mutex<State>);
+pub(super) struct Queue {
+    state: Mutex<State>,
+    /// Notified when `State::taker` stops being `StandIn`.
+    stand_in_gone: Condvar,
+}
 
 #[derive(Default)]
 struct State {
     steps: VecDeque<Step>,
-    /// The process in which a job is taking the steps. There are none without a job.
+    /// The process in which a job has been submitted to take the steps. There are none without a job.
     job: Option<Process>,
+    taker: Taker,
     jobs_started: u64,
     /// The bytes in `steps`.
     queued: usize,
@@ -48,6 +53,41 @@ struct State {
     free_buffer: Vec<u8>,
     /// How many files share the queue, less one.
     clones: usize,
+    /// How many [`Flush`] values exist.
+    flushes: usize,
+}
+
+/// Which thread is taking the steps.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Taker {
+    #[default]
+    Nobody,
+    Job,
+    /// Another job that needs the writes done, while this queue's own still waits for a thread.
+    StandIn,
+}
+
+/// A flush whose result has not been taken. It may have been cancelled, and then the next flush takes
+/// that result. So that it is still true by then, no clone may write behind while this exists.
+pub(super) struct Flush {
+    reply: Reply<()>,
+    queue: Arc<Queue>,
+}
+
+impl Future for Flush {
+    type Output = io::Result<()>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        Pin::new(&mut self.reply).poll(cx)
+    }
+}
+
+impl Drop for Flush {
+    fn drop(&mut self) {
+        let mut state = self.queue.state();
+        // A fork may have reset the count.
+        state.flushes = state.flushes.saturating_sub(1);
+    }
 }
 
 struct Unwritten {
@@ -110,7 +150,18 @@ impl Queue {
         reply
     }
 
-    /// Accepts `length` bytes of `slices`, unless `limit` would be passed or a write has failed.
+    /// Counts the call that `start` makes as a flush.
+    pub(super) fn flush(self: &Arc<Self>, start: impl FnOnce() -> Reply<()>) -> Flush {
+        self.state().flushes += 1;
+        Flush { reply: start(), queue: Arc::clone(self) }
+    }
+
+    pub(super) fn has_flush(&self) -> bool {
+        self.state().flushes > 0
+    }
+
+    /// Accepts `length` bytes of `slices`, unless `limit` would be passed, a write has failed or
+    /// there is a [`Flush`].
     pub(super) fn write_behind(
         self: &Arc<Self>,
         (to, inode): (&Arc<Descriptor>, Inode),
@@ -120,7 +171,7 @@ impl Queue {
     ) -> bool {
         let mut locked = self.state();
         let state = &mut *locked;
-        if state.unwritten.is_some() || state.queued + length > limit {
+        if state.unwritten.is_some() || state.flushes > 0 || state.queued + length > limit {
             return false;
         }
         state.queued += length;
@@ -177,7 +228,9 @@ impl Queue {
             return self.remove_clone(&descriptor);
         }
         let is_writable = descriptor.nature.get().is_none_or(|nature| nature.is_writable);
-        let guard = is_writable.then(ShutdownGuard::current);
+        // A device has taken all that was reported done, and may never take a cancelled write.
+        let is_device = descriptor.nature.get().is_some_and(|nature| nature.is_device);
+        let guard = if is_writable && !is_device { ShutdownGuard::current() } else { None };
         let queue = Arc::clone(self);
         self.request(move |on_pool| {
             // A caller who was given the error may have written the file anew by now.
@@ -198,7 +251,7 @@ impl Queue {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        let mut state = lock(&self.0);
+        let mut state = lock(&self.state);
         if state.job.is_some_and(|process| !process.is_current()) {
             // The job stayed behind in the parent of a fork, which takes these steps itself.
             mem::forget(mem::take(&mut *state));
