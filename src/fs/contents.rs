@@ -44,11 +44,11 @@ pub async fn read(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
 /// Cancelling has no effect on the file.
 pub async fn read_to_string(path: impl AsRef<Path>) -> io::Result<String> {
     let path = path.as_ref();
-    let invalid = |error: std::string::FromUtf8Error| {
-        io::Error::new(ErrorKind::InvalidData, error.utf8_error())
-    };
-    let bytes = read_path(path).await;
-    bytes.and_then(|bytes| String::from_utf8(bytes).map_err(invalid)).on("read", path)
+    read_path(path).await.and_then(into_text).on("read", path)
+}
+
+fn into_text(bytes: Vec<u8>) -> io::Result<String> {
+    String::from_utf8(bytes).map_err(|it| io::Error::new(ErrorKind::InvalidData, it.utf8_error()))
 }
 
 async fn read_path(path: &Path) -> io::Result<Vec<u8>> {
@@ -106,6 +106,7 @@ impl CloseOnPool {
         self.0.as_ref().expect("it is still open")
     }
 
+    /// Closes on this thread if that is quick.
     fn close(mut self, size: usize) {
         if size < MOST_AT_ONCE || rustix::fs::fstat(self.get()).is_ok_and(|it| it.st_nlink > 0) {
             self.0 = None;
@@ -133,7 +134,10 @@ fn read_rest(mut file: &StdFile, mut bytes: Vec<u8>) -> io::Result<Vec<u8>> {
 ///
 /// Once polled, it runs to its end even if it is cancelled, and the shutdown waits for it.
 pub async fn write(path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> io::Result<()> {
-    let (path, bytes) = (path.as_ref(), contents.as_ref().to_owned());
+    write_path(path.as_ref(), contents.as_ref().to_owned()).await
+}
+
+async fn write_path(path: &Path, bytes: Vec<u8>) -> io::Result<()> {
     let owned = path.to_owned();
     let write = move || {
         let mut options = StdFile::options();
@@ -156,7 +160,10 @@ pub async fn write(path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> io::Re
 ///
 /// Once polled, it runs to its end even if it is cancelled, and the shutdown waits for it.
 pub async fn copy(from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<u64> {
-    let (from, to) = (from.as_ref(), to.as_ref());
+    copy_on_pool(from.as_ref(), to.as_ref()).await
+}
+
+async fn copy_on_pool(from: &Path, to: &Path) -> io::Result<u64> {
     let paths = (from.to_owned(), to.to_owned());
     let result = pool::change(move || copy_path(&paths.0, &paths.1)).await;
     result.doing(format_args!("copy {from:?} to {to:?}"))
@@ -187,16 +194,14 @@ fn copy_path(from: &Path, to: &Path) -> io::Result<u64> {
     Ok(count)
 }
 
-/// Each way goes on from where the one before has stopped, for whatever reason. Only the last can
-/// be believed: the others are missing or refused in many places, and take /proc's files for empty.
+/// Tries `copy_file_range`, `sendfile` and then plain reads, each from where the one before stopped.
+/// Only a read's error or end counts: the first two are often refused, and take /proc's files for empty.
 fn copy_content(source: &StdFile, target: &StdFile) -> io::Result<u64> {
     const MOST: usize = 1 << 30;
-    let in_kernel: [&dyn Fn() -> rustix::io::Result<usize>; 2] =
-        [&|| rustix::fs::copy_file_range(source, None, target, None, MOST), &|| {
-            rustix::fs::sendfile(target, source, None, MOST)
-        }];
+    let copy_range = || rustix::fs::copy_file_range(source, None, target, None, MOST);
+    let send = || rustix::fs::sendfile(target, source, None, MOST);
     let mut total = 0;
-    for way in in_kernel {
+    for way in [&copy_range as &dyn Fn() -> _, &send] {
         while let Ok(count @ 1..) = way().map_err(Into::into).inspect_err(blocking::discard_signal)
         {
             total += count as u64;

@@ -68,7 +68,7 @@ impl DirBuilder {
     pub async fn create(&self, path: impl AsRef<Path>) -> io::Result<()> {
         let mut builder = std::fs::DirBuilder::new();
         builder.recursive(self.recursive).mode(self.mode);
-        change("create the folder", path.as_ref(), move |path| builder.create(path)).await
+        change("create the folder", path.as_ref(), Box::new(move |path| builder.create(path))).await
     }
 }
 

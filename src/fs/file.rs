@@ -20,6 +20,9 @@ use crate::task::ShutdownGuard;
 
 const DEFAULT_MAX_BUF_SIZE: usize = 2 * 1024 * 1024;
 
+/// Boxed, so that all changes share one copy of the queue's code.
+type Change = Box<dyn FnOnce(&Queue, &Descriptor) -> io::Result<()> + Send>;
+
 /// An open file, with the `futures_io` traits for reading, writing and seeking. With the feature
 /// `tokio` it has tokio's too.
 ///
@@ -129,7 +132,7 @@ impl File {
     ///
     /// Once polled, it syncs even if it is cancelled. The next sync reports any loss.
     pub async fn sync_all(&self) -> io::Result<()> {
-        self.change("sync", |queue, it| queue.sync(|| it.file.sync_all())).await
+        self.change("sync", Box::new(|queue, it| queue.sync(|| it.file.sync_all()))).await
     }
 
     /// As [`sync_all`](Self::sync_all), without the metadata that reading does not need.
@@ -138,7 +141,7 @@ impl File {
     ///
     /// As for `sync_all`.
     pub async fn sync_data(&self) -> io::Result<()> {
-        self.change("sync", |queue, it| queue.sync(|| it.file.sync_data())).await
+        self.change("sync", Box::new(|queue, it| queue.sync(|| it.file.sync_data()))).await
     }
 
     /// Cuts the file off at `size`, or fills it up with zeros. The position stays.
@@ -155,7 +158,7 @@ impl File {
             it.is_truncated.fetch_or(size == 0, Relaxed);
             it.file.set_len(size).inspect_err(blocking::discard_signal)
         };
-        self.change("set the length of", resize).await
+        self.change("set the length of", Box::new(resize)).await
     }
 
     /// The file's metadata, after all earlier writes.
@@ -228,7 +231,11 @@ impl File {
     ///
     /// Once polled, it takes effect even if it is cancelled, ahead of any later call.
     pub async fn set_permissions(&self, permissions: Permissions) -> io::Result<()> {
-        self.change("set the permissions of", |_, it| it.file.set_permissions(permissions)).await
+        self.change(
+            "set the permissions of",
+            Box::new(|_, it| it.file.set_permissions(permissions)),
+        )
+        .await
     }
 
     /// Changes the file's times, after all earlier writes.
@@ -237,7 +244,7 @@ impl File {
     ///
     /// Once polled, it takes effect even if it is cancelled, ahead of any later call.
     pub async fn set_times(&self, times: FileTimes) -> io::Result<()> {
-        self.change("set the times of", move |_, it| it.file.set_times(times)).await
+        self.change("set the times of", Box::new(move |_, it| it.file.set_times(times))).await
     }
 
     /// Changes the time of the file's last modification, after all earlier writes.
@@ -274,11 +281,7 @@ impl File {
     }
 
     /// A call that needs all earlier writes in the file, and that the shutdown waits for.
-    async fn change(
-        &self,
-        verb: &str,
-        work: impl FnOnce(&Queue, &Descriptor) -> io::Result<()> + Send + 'static,
-    ) -> io::Result<()> {
+    async fn change(&self, verb: &str, work: Change) -> io::Result<()> {
         let guard = ShutdownGuard::current();
         let reply = self.call(move |queue, it| {
             let _guard = guard;

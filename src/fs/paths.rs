@@ -78,7 +78,7 @@ pub async fn read_link(path: impl AsRef<Path>) -> io::Result<PathBuf> {
 ///
 /// Once polled, it takes effect even if it is cancelled, and the shutdown waits for it.
 pub async fn remove_file(path: impl AsRef<Path>) -> io::Result<()> {
-    change("remove", path.as_ref(), fs::remove_file).await
+    change("remove", path.as_ref(), Box::new(fs::remove_file)).await
 }
 
 /// Removes an empty folder.
@@ -87,7 +87,7 @@ pub async fn remove_file(path: impl AsRef<Path>) -> io::Result<()> {
 ///
 /// Once polled, it takes effect even if it is cancelled, and the shutdown waits for it.
 pub async fn remove_dir(path: impl AsRef<Path>) -> io::Result<()> {
-    change("remove the folder", path.as_ref(), fs::remove_dir).await
+    change("remove the folder", path.as_ref(), Box::new(fs::remove_dir)).await
 }
 
 /// Removes a folder and all that is in it. It follows no symbolic link.
@@ -96,7 +96,7 @@ pub async fn remove_dir(path: impl AsRef<Path>) -> io::Result<()> {
 ///
 /// Once polled, it takes effect even if it is cancelled, and the shutdown waits for it.
 pub async fn remove_dir_all(path: impl AsRef<Path>) -> io::Result<()> {
-    change("remove the folder", path.as_ref(), fs::remove_dir_all).await
+    change("remove the folder", path.as_ref(), Box::new(fs::remove_dir_all)).await
 }
 
 /// Changes the permissions of a file, or of the one that a symbolic link leads to.
@@ -109,7 +109,7 @@ pub async fn set_permissions(path: impl AsRef<Path>, permissions: Permissions) -
         wait_for_writes(&|| rustix::fs::stat(&path));
         fs::set_permissions(path, permissions)
     };
-    change("set the permissions of", path.as_ref(), call).await
+    change("set the permissions of", path.as_ref(), Box::new(call)).await
 }
 
 /// Gives a file or a folder another name on the same mount, in place of any file of that name.
@@ -178,10 +178,11 @@ async fn query(
     pool::query(move || call(owned)).await.on(verb, path)
 }
 
+/// `call` is boxed, so that all callers share one copy of the pool's code.
 pub(super) async fn change(
     verb: &str,
     path: &Path,
-    call: impl FnOnce(PathBuf) -> io::Result<()> + Send + 'static,
+    call: Box<dyn FnOnce(PathBuf) -> io::Result<()> + Send>,
 ) -> io::Result<()> {
     let owned = path.to_owned();
     pool::change(|| call(owned)).await.on(verb, path)

@@ -31,7 +31,10 @@ const BATCH: usize = 512;
 ///
 /// Cancelling has no effect on the file system.
 pub async fn read_dir(path: impl AsRef<Path>) -> io::Result<ReadDir> {
-    let path = path.as_ref();
+    list(path.as_ref()).await
+}
+
+async fn list(path: &Path) -> io::Result<ReadDir> {
     let owned = path.to_owned();
     let open = move || {
         let mut options = StdFile::options();

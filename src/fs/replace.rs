@@ -58,7 +58,11 @@ const NOT_COPIED: [&CStr; 3] = [c"security.capability", c"security.evm", c"secur
 /// The file has all of the old content or all of the new. A call that is cancelled before the rename
 /// gives up, so that it does not undo a later one. The shutdown waits until it has cleaned up.
 pub async fn replace(path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> io::Result<()> {
-    let (path, bytes) = (path.as_ref(), contents.as_ref().to_owned());
+    replace_on_pool(path.as_ref(), contents.as_ref().to_owned()).await
+}
+
+async fn replace_on_pool(path: &Path, bytes: Vec<u8>) -> io::Result<()> {
+    // It is dropped with this future, which is how the job learns that it was cancelled.
     let awaited = Arc::new(());
     let (owned, caller) = (path.to_owned(), Arc::downgrade(&awaited));
     pool::change(move || replace_path(owned, &bytes, &caller)).await.on("replace", path)

@@ -26,7 +26,8 @@ pub(super) struct InFlight {
     read: Option<Reply<usize>>,
     write: Option<(Arc<Vec<u8>>, Reply<usize>)>,
     flush: Option<Flush>,
-    close: Option<Flush>,
+    /// Boxed, since it is rare and would make every `File` larger.
+    close: Option<Box<Flush>>,
     seek: Option<(SeekFrom, Reply<u64>)>,
     /// Where the last of tokio's seeks has led.
     #[cfg(feature = "tokio")]
@@ -192,7 +193,7 @@ impl File {
                 let copy = it.file.try_clone()?;
                 queue.sync(|| sys::close(copy))
             };
-            self.in_flight().close = Some(self.queue.flush(|| self.call(close)));
+            self.in_flight().close = Some(Box::new(self.queue.flush(|| self.call(close))));
         }
         poll_slot(&mut self.in_flight().close, cx).map(|result| result.unwrap_or(Ok(())))
     }

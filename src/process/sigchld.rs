@@ -13,7 +13,7 @@
 //!
 //! While there can be no listener, as for want of descriptors, a timer does all the waking.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
@@ -40,7 +40,10 @@ const DELAY_AT_MOST: Duration = Duration::from_millis(10);
 const DELAY_WITHOUT_LISTENER: Duration = Duration::from_millis(50);
 
 /// A static, because it is how the waiters of one loop find each other.
-static DISPATCHERS: PerProcess<Mutex<HashMap<ThreadId, Weak<Dispatcher>>>> = PerProcess::new();
+static DISPATCHERS: PerProcess<Mutex<Dispatchers>> = PerProcess::new();
+
+/// At most one for each thread.
+type Dispatchers = Vec<(ThreadId, Weak<Dispatcher>)>;
 
 /// One future's wait for one child.
 pub(super) struct Waiter {
@@ -54,7 +57,6 @@ type Key = (u32, u64);
 
 /// Lives for as long as it has waiters.
 struct Dispatcher {
-    thread: ThreadId,
     executor: ExecutorId,
     owner: Process,
     task: AbortHandle,
@@ -126,7 +128,8 @@ impl Dispatcher {
     /// The one of this thread's executor, which is started if need be.
     fn of(executor: ExecutorId) -> io::Result<Arc<Self>> {
         let (dispatchers, thread) = (DISPATCHERS.get()?, thread::current().id());
-        let existing = lock(dispatchers).get(&thread).and_then(Weak::upgrade);
+        let existing =
+            lock(dispatchers).iter().find(|it| it.0 == thread).and_then(|it| it.1.upgrade());
         if let Some(existing) = existing.filter(|it| !lock(&it.state).is_closed) {
             return Ok(existing);
         }
@@ -136,12 +139,14 @@ impl Dispatcher {
             let mut task = Task { dispatcher: weak.clone(), while_hidden: None, at_most: None };
             let builder = task::Builder::internal("pass on SIGCHLD");
             let task = builder.spawn(poll_fn(move |cx| task.poll(cx))).abort_handle();
-            Self { thread, executor, owner, task, listener, state: Mutex::default() }
+            Self { executor, owner, task, listener, state: Mutex::default() }
         });
         if dispatcher.task.is_finished() {
             return Err(io::Error::other("this thread's loop can start no task"));
         }
-        lock(dispatchers).insert(thread, Arc::downgrade(&dispatcher));
+        let mut dispatchers = lock(dispatchers);
+        dispatchers.retain(|it| it.0 != thread);
+        dispatchers.push((thread, Arc::downgrade(&dispatcher)));
         Ok(dispatcher)
     }
 
@@ -176,12 +181,7 @@ fn warn(error: &io::Error) {
 impl Drop for Dispatcher {
     fn drop(&mut self) {
         if let (true, Ok(dispatchers)) = (self.owner.is_current(), DISPATCHERS.get()) {
-            let mut dispatchers = lock(dispatchers);
-            // A new one may have taken this one's place.
-            if dispatchers.get(&self.thread).is_some_and(|it| it.strong_count() == 0) {
-                dispatchers.remove(&self.thread);
-            }
-            drop(dispatchers);
+            lock(dispatchers).retain(|it| it.1.strong_count() > 0);
             self.task.abort_now();
         }
     }

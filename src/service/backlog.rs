@@ -1,6 +1,6 @@
 //! The notifications that wait for room in the manager's socket: which merge, and how many fit.
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -36,7 +36,10 @@ pub(super) type Key = u64;
 
 #[derive(Default)]
 pub(super) struct Backlog {
-    messages: BTreeMap<Key, Message>,
+    /// In the order of their keys. A removed message leaves a gap, but never at the front.
+    places: VecDeque<(Key, Option<Message>)>,
+    /// How many of `places` are not gaps.
+    len: usize,
     next_key: Key,
     latest: Latest,
 }
@@ -53,7 +56,7 @@ struct Latest {
 impl Backlog {
     /// Gives the key of the message, or of the one that stands for it.
     pub(super) fn push(&mut self, topic: Topic, message: Message) -> io::Result<Key> {
-        if let Some(key) = self.covering(topic).filter(|key| self.messages.contains_key(key)) {
+        if let Some(key) = self.covering(topic).filter(|&key| self.index_of(key).is_some()) {
             return Ok(key);
         }
         let (key, latest) = (self.next_key, &mut self.latest);
@@ -67,7 +70,7 @@ impl Backlog {
                 latest.timeout = None;
                 None
             }
-            Topic::Other if self.messages.len() >= BOUND => {
+            Topic::Other if self.len >= BOUND => {
                 let cause = format!("it is not reading, and {BOUND} notifications wait already");
                 return Err(io::Error::new(io::ErrorKind::QuotaExceeded, cause));
             }
@@ -77,9 +80,10 @@ impl Backlog {
             }
         };
         if let Some(outdated) = outdated {
-            self.messages.remove(&outdated);
+            self.remove(outdated);
         }
-        self.messages.insert(key, message);
+        self.places.push_back((key, Some(message)));
+        self.len += 1;
         self.next_key += 1;
         Ok(key)
     }
@@ -94,23 +98,63 @@ impl Backlog {
         }
     }
 
+    fn index_of(&self, key: Key) -> Option<usize> {
+        let index = self.places.binary_search_by_key(&key, |place| place.0).ok()?;
+        self.places[index].1.is_some().then_some(index)
+    }
+
     pub(super) fn first(&self) -> Option<(Key, &Message)> {
-        self.messages.first_key_value().map(|(&key, message)| (key, message))
+        self.places.front().and_then(|(key, message)| Some((*key, message.as_ref()?)))
     }
 
     pub(super) fn remove(&mut self, key: Key) -> Option<Message> {
-        self.messages.remove(&key)
+        let index = self.index_of(key)?;
+        let message = self.places[index].1.take();
+        self.len -= 1;
+        while self.places.front().is_some_and(|place| place.1.is_none()) {
+            self.places.pop_front();
+        }
+        // Closing the gaps only when they outnumber the messages keeps the cost of each constant.
+        if self.places.len() > 2 * self.len {
+            self.places.retain(|place| place.1.is_some());
+        }
+        if self.is_empty() {
+            self.places = VecDeque::new();
+        }
+        message
     }
 
     pub(super) fn len(&self) -> usize {
-        self.messages.len()
+        self.len
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.messages.is_empty()
+        self.len == 0
     }
 
     pub(super) fn receipts(&self) -> Vec<Arc<Receipt>> {
-        self.messages.values().filter_map(|message| message.receipt.clone()).collect()
+        self.places.iter().filter_map(|(_, message)| message.as_ref()?.receipt.clone()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn gaps_neither_pile_up_nor_change_the_order() {
+        let (mut backlog, mut expected) = (Backlog::default(), Vec::new());
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..5000 {
+            if expected.is_empty() || random.bool() {
+                let message = Message { text: String::new(), fds: Vec::new(), receipt: None };
+                expected.push(backlog.push(Topic::Other, message).unwrap());
+            } else {
+                let key = expected.remove(random.usize(..expected.len()));
+                assert!(backlog.remove(key).is_some() && backlog.remove(key).is_none());
+            }
+            assert_eq!(backlog.first().map(|it| it.0), expected.first().copied());
+            assert!(backlog.len() == expected.len() && backlog.places.len() <= 2 * expected.len());
+        }
     }
 }

@@ -51,6 +51,10 @@ pub fn stopping() -> io::Result<()> {
 ///
 /// Only [the common ones](super#errors).
 pub fn status(text: impl Display) -> io::Result<()> {
+    post_status(&text)
+}
+
+fn post_status(text: &dyn Display) -> io::Result<()> {
     let mut message = String::new();
     for character in format!("STATUS={text}").chars() {
         let character = if character.is_control() { ' ' } else { character };

@@ -3,6 +3,7 @@
 use std::io::{ErrorKind, IoSlice, SeekFrom};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::sync::mpsc;
 use std::time::Duration;
 
 use futures::future::{join, try_join_all};
@@ -232,7 +233,7 @@ async fn allow_one_thread() {
 
 /// Keeps a thread of the pool busy until the result is dropped.
 async fn occupy_a_thread() -> impl Sized {
-    let (release, released) = std::sync::mpsc::channel::<()>();
+    let (release, released) = mpsc::channel::<()>();
     let (start, started) = futures::channel::oneshot::channel();
     sdev::task::spawn_blocking(move || start.send(()).map(|()| released.recv()));
     started.await.unwrap();
@@ -289,10 +290,9 @@ fn more_calls_on_the_path_than_the_pool_has_threads_do_not_hang_on_a_write() {
         let (_folder, path) = file_with("");
         as_main(async {
             let mut file = File::create(&path).await.unwrap();
-            let gate = std::sync::Arc::new(std::sync::RwLock::new(()));
-            let closed = gate.write().unwrap();
-            for gate in std::iter::repeat_n(gate.clone(), 512) {
-                sdev::task::spawn_blocking(move || drop(gate.read()));
+            let (gates, waits): (Vec<_>, Vec<_>) = (0..512).map(|_| mpsc::channel::<()>()).unzip();
+            for wait in waits {
+                sdev::task::spawn_blocking(move || wait.recv());
             }
             let mut calls: Vec<_> = (0..600).map(|_| Box::pin(fs::metadata(&path))).collect();
             for call in &mut calls {
@@ -300,7 +300,7 @@ fn more_calls_on_the_path_than_the_pool_has_threads_do_not_hang_on_a_write() {
                 assert!(call.now_or_never().is_none());
             }
             file.write_all(b"late").await.unwrap();
-            drop(closed);
+            drop(gates);
             timeout(Duration::from_secs(20), try_join_all(calls)).await.unwrap().unwrap();
         });
     });

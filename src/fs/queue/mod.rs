@@ -272,6 +272,7 @@ impl Queue {
         drop(state);
         let queue = Arc::clone(self);
         let mut job = submit(move || queue.take_steps());
+        // A job that has ended without starting was refused by the pool.
         if job.is_finished() && self.state().jobs_started == jobs_started {
             let cause = match Pin::new(&mut job).poll(&mut Context::from_waker(Waker::noop())) {
                 Poll::Ready(Err(error)) => error.into(),
