@@ -30,9 +30,12 @@ pub(crate) trait Doing<T> {
 
 impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
     fn doing(self, action: impl fmt::Display) -> io::Result<T> {
-        self.map_err(|cause| {
-            let cause = cause.into();
-            io::Error::new(cause.kind(), Failed { action: action.to_string(), cause })
-        })
+        self.map_err(|cause| failed(&action, cause.into()))
     }
+}
+
+#[cold]
+#[inline(never)]
+fn failed(action: &dyn fmt::Display, cause: io::Error) -> io::Error {
+    io::Error::new(cause.kind(), Failed { action: action.to_string(), cause })
 }

@@ -53,6 +53,7 @@ mod error;
 mod fairness;
 mod memory;
 mod report;
+mod sorted_map;
 mod sync;
 mod sys;
 mod wheel;

@@ -4,6 +4,7 @@
 //! other. No other two here do.
 
 use std::cell::{Cell, Ref, RefCell};
+use std::cmp::Reverse;
 use std::fmt::{self, Arguments};
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -19,6 +20,7 @@ use super::poller::SourceId;
 use super::reactor::Reactor;
 use super::table::Table;
 use crate::report;
+use crate::sorted_map::SortedMap;
 
 pub(super) type AnyNode = Node<dyn Behaviour>;
 
@@ -158,9 +160,11 @@ impl Sources {
 
     /// Frees the sources of a loop that is being freed, newest first. They all float.
     pub(super) fn clear(&self) {
-        let mut floating: Vec<_> = self.0.take().into_values().collect();
-        floating.sort_unstable_by_key(|node| std::cmp::Reverse(node.header.serial));
-        floating.iter().for_each(|node| node.header.attached.set(false));
+        let mut newest_first = SortedMap::new();
+        for node in self.0.take().into_values() {
+            node.header.attached.set(false);
+            newest_first.insert(Reverse(node.header.serial), node);
+        }
     }
 }
 

@@ -14,6 +14,7 @@ use rustix::time::{
 use super::clock::{Clock, timespec};
 use super::flags::Events;
 use crate::report::try_log;
+use crate::sorted_map::SortedMap;
 use crate::sys::fork::Process;
 
 /// The kernel reports the descriptor once, until it is modified.
@@ -82,10 +83,16 @@ impl Batch {
         self.0.len()
     }
 
-    /// Equals stay in the kernel's order.
+    /// Puts the events that have a turn last, by turn. The others stay in the kernel's order.
     #[inline(never)]
-    pub(super) fn sort_by_key<K: Ord>(&mut self, key: impl Fn(Token) -> K) {
-        self.0.sort_by_key(|event| key(Token::unpack(event.data)));
+    pub(super) fn sort_by_turn(&mut self, turn: impl Fn(Token) -> Option<u64>) {
+        let turn = |event: &epoll::Event| turn(Token::unpack(event.data));
+        if self.0.is_sorted_by_key(turn) {
+            return;
+        }
+        let mut last = SortedMap::new();
+        self.0.retain(|event| turn(event).map(|turn| last.insert(turn, *event)).is_none());
+        last.values().for_each(|&event| self.0.push(event));
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (Token, Events)> {

@@ -3,9 +3,8 @@
 //! Nearly every source arrives with the newest stamp, and at one of a few priorities. It is appended
 //! to that priority's list in O(1). Any other goes into a tree, in O(log n).
 
-use std::collections::BTreeSet;
-
 use super::priority::Priority;
+use crate::sorted_map::SortedSet;
 
 /// Keeps adding and removing a list cheap, however many priorities a program has.
 const MOST_LISTS: usize = 16;
@@ -35,7 +34,7 @@ pub(super) struct Queue {
     lists: Vec<List>,
     /// By slot.
     links: Vec<Link>,
-    tree: BTreeSet<(Priority, u64, u32)>,
+    tree: SortedSet<(Priority, u64, u32)>,
 }
 
 impl Queue {
@@ -53,7 +52,7 @@ impl Queue {
     #[cold]
     fn first_of_tree_and(&self, list: &List) -> u32 {
         let listed = (list.priority, self.links[list.first as usize].stamp, list.first);
-        self.tree.first().map_or(listed, |&first| first.min(listed)).2
+        self.tree.first().map_or(listed, |&(first, ())| first.min(listed)).2
     }
 
     #[inline(always)]
@@ -80,7 +79,7 @@ impl Queue {
 
     #[cold]
     fn insert_into_tree(&mut self, slot: u32, priority: Priority, stamp: u64) {
-        self.tree.insert((priority, stamp, slot));
+        self.tree.insert((priority, stamp, slot), ());
     }
 
     #[inline(always)]
@@ -118,7 +117,7 @@ impl Queue {
 
     #[cold]
     fn start_list_from_tree(&mut self) {
-        if let Some((priority, stamp, slot)) = self.tree.pop_first() {
+        if let Some(((priority, stamp, slot), ())) = self.tree.pop_first() {
             self.insert(slot, priority, stamp);
         }
     }
@@ -140,6 +139,8 @@ impl Queue {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use super::*;
 
     #[test]

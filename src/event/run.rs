@@ -78,22 +78,22 @@ impl Loop {
         if self.state() == State::Finished {
             return Err(Errno::BUSY.into());
         }
-        self.run_freely(|| self.state() == State::Finished)?;
+        self.run_freely(&|| self.state() == State::Finished)?;
         Ok(self.exit_code().unwrap_or_default())
     }
 
     /// Runs the loop until `done`, leaving a request to exit for later.
-    pub(crate) fn run_until(&self, done: impl Fn() -> bool) -> io::Result<()> {
+    pub(crate) fn run_until(&self, done: &dyn Fn() -> bool) -> io::Result<()> {
         let _suspension = self.0.exit.suspend();
         self.run_freely(done)
     }
 
-    fn run_freely(&self, done: impl Fn() -> bool) -> io::Result<()> {
+    fn run_freely(&self, done: &dyn Fn() -> bool) -> io::Result<()> {
         self.step(State::Initial, |reactor| {
             reactor.last_poll.outdate();
             while !done() && !reactor.progress.has_panicked() {
                 reactor.check_process()?;
-                iteration::iterate(reactor, &done)?;
+                iteration::iterate(reactor, done)?;
             }
             Ok(())
         })

@@ -1,7 +1,6 @@
 //! Which source runs next. Every change that moves a source into or out of a queue is made here.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet};
 #[cfg(feature = "tokio")]
 use std::task::Waker;
 
@@ -9,6 +8,7 @@ use super::header::{Class, Header, Headers};
 use super::poller::SourceId;
 use super::priority::Priority;
 use super::queue::Queue;
+use crate::sorted_map::{SortedMap, SortedSet};
 
 /// The iteration of a prepare callback's last call, then its source's priority, serial and slot.
 type PrepareKey = (u64, Priority, u64, u32);
@@ -21,7 +21,7 @@ pub(super) struct Scheduler {
     exits: RefCell<Queue>,
     /// The post sources that are not pending, by serial alone.
     idle_posts: RefCell<Queue>,
-    prepares: RefCell<BTreeSet<PrepareKey>>,
+    prepares: RefCell<SortedSet<PrepareKey>>,
     /// The sources that have asked for `Behaviour::before_wait`.
     before_wait: RefCell<Vec<SourceId>>,
     counts: Counts,
@@ -40,7 +40,7 @@ struct Counts {
     /// The sources that their rate limit holds back.
     limited: Cell<usize>,
     /// The sources that could overtake others, on or off, by priority.
-    priorities: RefCell<BTreeMap<Priority, usize>>,
+    priorities: RefCell<SortedMap<Priority, usize>>,
     /// The first of `priorities`.
     most_urgent: Cell<Priority>,
 }
@@ -136,7 +136,7 @@ impl Scheduler {
             _ => {}
         }
         if let Some(key) = prepare_key(header) {
-            self.prepares.borrow_mut().insert(key);
+            self.prepares.borrow_mut().insert(key, ());
         }
     }
 
@@ -169,12 +169,12 @@ impl Scheduler {
             return;
         }
         let mut priorities = self.counts.priorities.borrow_mut();
-        let count = priorities.entry(header.priority.get()).or_default();
+        let count = priorities.get_or_default(header.priority.get());
         *count = if is_present { *count + 1 } else { *count - 1 };
         if *count == 0 {
             priorities.remove(&header.priority.get());
         }
-        let most_urgent = priorities.keys().next().copied().unwrap_or(Priority::LAST);
+        let most_urgent = priorities.first().map_or(Priority::LAST, |&(priority, _)| priority);
         if most_urgent < self.counts.most_urgent.replace(most_urgent) {
             self.interrupt();
         }
@@ -284,9 +284,12 @@ impl Scheduler {
     /// The next source whose prepare callback has not run in this iteration. It counts as run.
     pub(super) fn next_to_prepare(&self, iteration: u64, sources: &impl Headers) -> Option<u32> {
         let mut prepares = self.prepares.borrow_mut();
-        let &(_, priority, serial, slot) = prepares.first().filter(|first| first.0 < iteration)?;
+        let &((called_in, priority, serial, slot), ()) = prepares.first()?;
+        if called_in >= iteration {
+            return None;
+        }
         prepares.pop_first();
-        prepares.insert((iteration, priority, serial, slot));
+        prepares.insert((iteration, priority, serial, slot), ());
         sources.header(slot).extras().prepared.set(iteration);
         Some(slot)
     }

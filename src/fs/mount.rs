@@ -1,6 +1,5 @@
 //! What kind of file system a file is on, which decides what may be done without the pool.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::Mutex;
@@ -9,6 +8,7 @@ use std::time::{Duration, Instant};
 use rustix::fs::{AtFlags, Statx, StatxFlags};
 
 use super::sys;
+use crate::sorted_map::SortedMap;
 use crate::sync::lock;
 use crate::sys::fork::PerProcess;
 
@@ -85,7 +85,7 @@ impl FileSystem {
         if let Ok(mounts) = MOUNTS.get() {
             let mut mounts = lock(mounts);
             if mounts.len() == MOST_MOUNTS {
-                mounts.clear();
+                *mounts = SortedMap::new();
             }
             mounts.insert(id, (self, Instant::now()));
         }
@@ -118,4 +118,4 @@ impl MountId {
 }
 
 /// A static, since the pool's threads learn what every other thread then uses.
-static MOUNTS: PerProcess<Mutex<BTreeMap<MountId, (FileSystem, Instant)>>> = PerProcess::new();
+static MOUNTS: PerProcess<Mutex<SortedMap<MountId, (FileSystem, Instant)>>> = PerProcess::new();

@@ -3,11 +3,11 @@
 //! A `poll` method does not learn that its caller has given up, so wakers cannot be removed one by
 //! one. They are swept instead, whenever their number has doubled. Nothing else wakes them unasked.
 
-use std::collections::{BTreeMap, HashSet};
 use std::mem;
 use std::task::Waker;
 
 use crate::Priority;
+use crate::sorted_map::{SortedMap, SortedSet};
 use crate::task::{current_priority, waker};
 
 /// How many may gather before the first sweep.
@@ -20,7 +20,7 @@ pub(crate) struct Waiters {
     queue: Option<Box<Queue>>,
 }
 
-/// Tells wakers apart as `will_wake` does, but can be hashed.
+/// Tells wakers apart as `will_wake` does, but can be sorted.
 type WakerId = (usize, usize);
 
 fn id(waker: &Waker) -> WakerId {
@@ -30,8 +30,8 @@ fn id(waker: &Waker) -> WakerId {
 #[derive(Debug, Default)]
 struct Queue {
     /// By priority, and then by a sequence number that counts arrivals.
-    wakers: BTreeMap<(Priority, u64), Waker>,
-    ids: HashSet<WakerId>,
+    wakers: SortedMap<(Priority, u64), Waker>,
+    ids: SortedSet<WakerId>,
     arrivals: u64,
     /// Those with a lower sequence number were there when the last round began.
     round: u64,
@@ -100,9 +100,9 @@ impl Waiters {
     /// Takes the most urgent of those whose turn is due, and among equals the longest waiting.
     pub(super) fn take_next(&mut self) -> Option<(Priority, Waker)> {
         let queue = self.queue.as_mut()?;
-        let mut key = *queue.wakers.keys().next()?;
+        let mut key = queue.wakers.first()?.0;
         while key.1 >= queue.round {
-            key = *queue.wakers.range((key.0, u64::MAX)..).next()?.0;
+            key = queue.wakers.first_from(&(key.0, u64::MAX))?.0;
         }
         let waker = queue.wakers.remove(&key)?;
         queue.ids.remove(&id(&waker));
@@ -115,14 +115,14 @@ impl Queue {
     fn add(&mut self, waker: &Waker) -> Option<Vec<Waker>> {
         // A clone may have another vtable than its original, so only clones are compared.
         let waker = waker.clone();
-        if self.ids.contains(&id(&waker)) {
+        if self.ids.contains_key(&id(&waker)) {
             return None;
         }
         if self.returns.recognise(&waker, self.arrivals) {
             self.sweep_at = self.sweep_at.max(self.wakers.len() + self.returns.room);
         }
         let swept = (self.wakers.len() >= self.sweep_at.max(FIRST_SWEEP)).then(|| self.sweep());
-        self.ids.insert(id(&waker));
+        self.ids.insert(id(&waker), ());
         self.wakers.insert((current_priority(), self.arrivals), waker);
         self.arrivals += 1;
         swept
@@ -132,14 +132,17 @@ impl Queue {
     /// learn whether it still waits, so those are given to be woken.
     fn sweep(&mut self) -> Vec<Waker> {
         let mut unknown = Vec::new();
-        for (key, waker) in mem::take(&mut self.wakers) {
+        for (key, waker) in mem::take(&mut self.wakers).into_entries() {
             match waker::is_finished(&waker) {
-                Some(true) => {}
                 Some(false) => _ = self.wakers.insert(key, waker),
-                None => unknown.push(waker),
+                is_finished => {
+                    self.ids.remove(&id(&waker));
+                    if is_finished.is_none() {
+                        unknown.push(waker);
+                    }
+                }
             }
         }
-        self.ids = self.wakers.values().map(id).collect();
         self.returns.sample(&mut unknown, self.arrivals);
         self.sweep_at = 2 * self.wakers.len() + self.returns.room;
         unknown
@@ -147,7 +150,7 @@ impl Queue {
 
     #[cold]
     fn wake(self) {
-        self.wakers.into_values().for_each(Waker::wake);
+        self.wakers.into_entries().for_each(|(_, waker)| waker.wake());
     }
 }
 

@@ -1,6 +1,5 @@
 //! Counts the listeners of each signal, to catch it for as long as there are any.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Mutex;
@@ -8,13 +7,14 @@ use std::sync::Mutex;
 use super::Signal;
 use crate::error::Doing;
 use crate::report::warning;
+use crate::sorted_map::SortedMap;
 use crate::sync::lock;
 use crate::sys::catch::{Disposition, Notifier};
 use crate::sys::signal::SignalSet;
 
 /// A static, because dispositions belong to the process. A forked child inherits both.
 static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
-    signals: BTreeMap::new(),
+    signals: SortedMap::new(),
     listeners: 0,
     notifier: None,
     process_is_ending: false,
@@ -22,7 +22,7 @@ static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
 
 struct Registry {
     /// Every signal that ever had a listener.
-    signals: BTreeMap<Signal, Caught>,
+    signals: SortedMap<Signal, Caught>,
     listeners: usize,
     notifier: Option<Notifier>,
     process_is_ending: bool,
@@ -77,7 +77,7 @@ impl Registry {
     fn add_listener(&mut self, signal: Signal) -> io::Result<()> {
         let current = Disposition::of(signal)?;
         let first = Caught { listeners: 0, earlier: current };
-        let caught = self.signals.entry(signal).or_insert(first);
+        let caught = self.signals.get_or_insert_with(signal, || first);
         if !current.is_recording() {
             caught.earlier = current.start_recording()?;
         }
@@ -106,7 +106,7 @@ pub(crate) fn swallow_until_exit() {
         _ => Ok(()),
     };
     let failures: Vec<_> =
-        registry.signals.keys().filter_map(|&it| Some((it, swallow(it).err()?))).collect();
+        registry.signals.iter().filter_map(|&(it, _)| Some((it, swallow(it).err()?))).collect();
     drop(registry);
     for (signal, error) in failures {
         warning!("cannot keep signal {signal} from ending the process: {error}");

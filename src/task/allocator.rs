@@ -8,11 +8,11 @@
 
 use std::alloc::{self, Layout};
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
 use std::ops::Deref;
 use std::ptr::NonNull;
 
 use crate::memory::Spares;
+use crate::sorted_map::SortedSet;
 use crate::sys::pages;
 
 /// So that a small program, or a short `block_on`, maps nothing.
@@ -53,7 +53,7 @@ pub(super) struct Allocator {
     current: [Cell<Option<Chunk>>; CLASSES],
     /// Chunks of which a quarter is free again, by class. Were they listed for a single block, a
     /// steady load would change this set for every task.
-    with_room: RefCell<BTreeSet<(usize, Option<Chunk>)>>,
+    with_room: RefCell<SortedSet<(usize, Option<Chunk>)>>,
     empty: RefCell<Vec<Chunk>>,
     spares: RefCell<Spares<4>>,
     /// How many more tasks go on the heap. `None` without an executor, when all do.
@@ -121,7 +121,7 @@ impl Allocator {
     pub(super) const fn new() -> Self {
         Self {
             current: [const { Cell::new(None) }; CLASSES],
-            with_room: RefCell::new(BTreeSet::new()),
+            with_room: RefCell::new(SortedSet::new()),
             empty: RefCell::new(Vec::new()),
             spares: RefCell::new(Spares::new()),
             first_tasks: Cell::new(None),
@@ -174,8 +174,9 @@ impl Allocator {
 
     fn take_chunk_with_room(&self, class: usize) -> Option<Chunk> {
         let mut with_room = self.with_room.borrow_mut();
-        let entry = *with_room.range((class, None)..(class + 1, None)).next()?;
-        with_room.take(&entry)?.1
+        let &(entry, ()) = with_room.first_from(&(class, None)).filter(|it| it.0.0 == class)?;
+        with_room.remove(&entry);
+        entry.1
     }
 
     fn take_empty_chunk(&self) -> Option<NonNull<ChunkHeader>> {
@@ -209,7 +210,7 @@ impl Allocator {
         let (entry, has_executor) = ((chunk.class, Some(chunk)), self.first_tasks.get().is_some());
         chunk.moves_at.set(0);
         if chunk.used.get() > 0 {
-            has_executor.then(|| self.with_room.borrow_mut().insert(entry));
+            has_executor.then(|| self.with_room.borrow_mut().insert(entry, ()));
         } else if has_executor {
             self.with_room.borrow_mut().remove(&entry);
             self.empty.borrow_mut().push(chunk);

@@ -33,7 +33,7 @@ pub fn block_on<F: Future>(future: F) -> F::Output {
     let (future, location) = (Box::pin(future), Location::caller());
     let outcome = enter(None).and_then(|entered| {
         with_root(future, location, |root| {
-            entered.drive(|| entered.executor.event_loop.run_until(|| root.is_finished()))?;
+            entered.drive(|| entered.executor.event_loop.run_until(&|| root.is_finished()))?;
             Ok(root.take_result().unwrap_or_else(|| Err(JoinError::cancelled())))
         })
     });

@@ -4,7 +4,6 @@
 //! reference to it, beside the paused clock, since the C library has no executor: see `event::thread`.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::mem::ManuallyDrop;
 use std::rc::{Rc, Weak};
 
@@ -20,6 +19,7 @@ use super::table::Table;
 use crate::Priority;
 use crate::event::Loop;
 use crate::fairness::{Budget, Slice};
+use crate::sorted_map::SortedMap;
 use crate::sys::fork::Process;
 
 pub(crate) struct Context {
@@ -28,7 +28,7 @@ pub(crate) struct Context {
     pub(super) executor: RefCell<Option<Rc<Executor>>>,
     pub(super) tasks: Table,
     /// The queues that tasks share, by priority. That of sdev's own tasks has none.
-    pub(super) queues: RefCell<BTreeMap<Option<Priority>, Weak<RunQueue>>>,
+    pub(super) queues: RefCell<SortedMap<Option<Priority>, Weak<RunQueue>>>,
     pub(super) allocator: Allocator,
 
     // These belong to the task that is being polled.
@@ -63,7 +63,7 @@ thread_local! {
         ManuallyDrop::new(Context {
             executor: RefCell::new(None),
             tasks: Table::new(),
-            queues: RefCell::new(BTreeMap::new()),
+            queues: RefCell::new(SortedMap::new()),
             allocator: Allocator::new(),
             running: QueueSlot::new(),
             slice: Slice::new(),

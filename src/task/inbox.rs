@@ -1,7 +1,6 @@
 //! How other threads reach an executor: they find its inbox by its id, leave a wake or a message,
 //! and notify its loop through an eventfd.
 
-use std::collections::HashSet;
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::AtomicU64;
@@ -13,6 +12,7 @@ use rustix::event::EventfdFlags;
 
 use super::id::{ExecutorId, Tag, TaskId};
 use crate::report;
+use crate::sorted_map::SortedSet;
 use crate::sync::lock;
 use crate::sys::fork::{PerProcess, Process};
 use crate::sys::notifier;
@@ -108,8 +108,8 @@ pub(super) fn send_wake(task: TaskId) {
         // Waking the same tasks over and over must not take more and more room. Duplicates go
         // whenever the list is full, and it then has room for as many again as are left.
         if wakes.len() == wakes.capacity() && wakes.len() >= FEW_WAKES {
-            let mut seen = HashSet::with_capacity(wakes.len());
-            wakes.retain(|&task| seen.insert(task));
+            let mut seen = SortedSet::new();
+            wakes.retain(|task| seen.insert(task.0, ()).is_none());
             wakes.reserve(wakes.len());
         }
         wakes.push(task);

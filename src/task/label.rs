@@ -1,11 +1,12 @@
 //! Tasks in words, for warnings and dumps.
 
-use std::collections::BinaryHeap;
 use std::fmt;
 use std::panic::Location;
 
+use crate::sorted_map::SortedMap;
+
 /// A task's name, and where it was spawned.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug)]
 pub(crate) struct Label {
     pub(crate) name: Option<String>,
     pub(crate) location: &'static Location<'static>,
@@ -23,18 +24,22 @@ impl fmt::Display for Label {
 
 /// Lists things in one line of bounded length: equal ones are counted, and so are those past the
 /// first few kinds.
-pub(crate) fn summary<T: Ord + fmt::Display>(items: impl IntoIterator<Item = T>) -> String {
+pub(crate) fn summary(items: impl IntoIterator<Item: fmt::Display>) -> String {
+    let mut counts = SortedMap::new();
+    items.into_iter().for_each(|item| *counts.get_or_default(item.to_string()) += 1);
+    describe(&counts)
+}
+
+fn describe(counts: &SortedMap<String, usize>) -> String {
     const MOST_NAMED: usize = 8;
-    // A heap sort is a tenth of the code of the slice's, and this is in every program.
-    let items = items.into_iter().collect::<BinaryHeap<T>>().into_sorted_vec();
-    let mut kinds = items.chunk_by(|one, other| one == other);
-    let describe = |equal: &[T]| match equal.len() {
-        1 => equal[0].to_string(),
-        count => format!("{} ({count} times)", equal[0]),
-    };
-    let mut parts: Vec<_> = kinds.by_ref().take(MOST_NAMED).map(describe).collect();
-    if let others @ 1.. = kinds.map(<[T]>::len).sum::<usize>() {
-        parts.push(format!("and {others} more"));
+    let (mut line, mut others) = (String::new(), 0);
+    for (place, (item, count)) in counts.iter().enumerate() {
+        let comma = if place == 0 { "" } else { ", " };
+        match count {
+            _ if place >= MOST_NAMED => others += count,
+            1 => line += &format!("{comma}{item}"),
+            _ => line += &format!("{comma}{item} ({count} times)"),
+        }
     }
-    parts.join(", ")
+    if others == 0 { line } else { format!("{line}, and {others} more") }
 }

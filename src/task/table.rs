@@ -1,7 +1,6 @@
 //! A thread's unfinished tasks, by the numbers that their wakers carry.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,12 +9,13 @@ use super::cell::{TaskRef, flag};
 use super::id::{ExecutorId, SLOTS, Tag, TaskId};
 use super::label::Label;
 use crate::memory::Slots;
+use crate::sorted_map::SortedMap;
 
 /// No task runs while any of this is borrowed.
 pub(super) struct Table {
     tasks: RefCell<Slots<TaskRef>>,
     /// By slot. Few tasks have any, so they take no room in the tasks.
-    extras: RefCell<BTreeMap<usize, Extras>>,
+    extras: RefCell<SortedMap<usize, Extras>>,
     generation: Cell<u32>,
 }
 
@@ -37,7 +37,7 @@ impl Table {
     pub(super) const fn new() -> Self {
         Self {
             tasks: RefCell::new(Slots::new()),
-            extras: RefCell::new(BTreeMap::new()),
+            extras: RefCell::new(SortedMap::new()),
             generation: Cell::new(0),
         }
     }
@@ -100,20 +100,20 @@ impl Table {
         let new =
             || Arc::new(AbortState { executor, task: id, is_finished: AtomicBool::new(false) });
         let mut extras = self.extras.borrow_mut();
-        Some(Arc::clone(extras.entry(id.slot()).or_default().abort_state.get_or_insert_with(new)))
+        Some(Arc::clone(extras.get_or_default(id.slot()).abort_state.get_or_insert_with(new)))
     }
 
     /// Forgets the abort state of a task that has not finished.
     pub(super) fn remove_abort_state(&self, task: TaskId) {
         let mut extras = self.extras.borrow_mut();
         if let Some(Extras { name: name @ Some(_), .. }) = extras.remove(&task.slot()) {
-            extras.entry(task.slot()).or_default().name = name;
+            extras.get_or_default(task.slot()).name = name;
         }
     }
 
     pub(super) fn set_name(&self, task: &TaskRef, name: String) {
         task.set(flag::NAMED);
-        self.extras.borrow_mut().entry(task.id.get().slot()).or_default().name = Some(name);
+        self.extras.borrow_mut().get_or_default(task.id.get().slot()).name = Some(name);
     }
 
     pub(super) fn label(&self, task: &TaskRef) -> Label {

@@ -3,7 +3,7 @@
 //! The kernel keeps one watch for an inode, however many paths lead to it. Its mask must follow
 //! what those paths want, also downwards: events that nobody wants would still fill its queue.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
@@ -16,6 +16,7 @@ use super::{Change, FileEvents};
 use crate::error::Doing;
 use crate::event::FileEvent;
 use crate::report::warning;
+use crate::sorted_map::SortedMap;
 use crate::sys::fork::Process;
 
 /// The kernel's number for a watch.
@@ -38,7 +39,7 @@ pub(super) struct Table {
 #[derive(Default)]
 struct Inode {
     /// By serial number, which is the order in which they were added.
-    paths: BTreeMap<u64, (Arc<Path>, FileEvents)>,
+    paths: SortedMap<u64, (Arc<Path>, FileEvents)>,
     /// By kind of change: how many of the paths want it.
     wanting: [i32; KINDS],
     /// How many of the paths have `EXCL_UNLINK`.

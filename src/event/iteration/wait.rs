@@ -174,7 +174,7 @@ fn deliver(reactor: &Reactor, id: SourceId, events: Events) -> io::Result<()> {
 fn restore_turns(reactor: &Reactor, batch: &mut Batch) {
     let Some(since) = reactor.last_poll.take_first_skip() else { return };
     let sources = reactor.sources.by_slot();
-    batch.sort_by_key(|token| {
+    batch.sort_by_turn(|token| {
         let Token::Source(id) = token else { return None };
         let header = &sources.get(id.slot)?.header;
         Some(header.stamp.get()).filter(|&ran| ran >= since && !header.pending.get())

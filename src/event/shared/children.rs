@@ -1,30 +1,30 @@
 //! The children that a loop watches, and which of them the next scan must ask about.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::event::header::Header;
+use crate::sorted_map::{SortedMap, SortedSet};
 
 #[derive(Default)]
 pub(in crate::event) struct Children {
-    pids: RefCell<HashSet<u32>>,
+    pids: RefCell<SortedSet<u64>>,
     /// The slots of the active sources that need a scan, by serial.
-    scanned: RefCell<BTreeMap<u64, u32>>,
+    scanned: RefCell<SortedMap<u64, u32>>,
     is_scan_due: Cell<bool>,
     /// The scan is for all of `scanned`, and not only for the serials in `due`.
     is_all_due: Cell<bool>,
-    due: RefCell<BTreeSet<u64>>,
+    due: RefCell<SortedSet<u64>>,
 }
 
 impl Children {
     pub(in crate::event) fn is_watched(&self, pid: u32) -> bool {
-        self.pids.borrow().contains(&pid)
+        self.pids.borrow().contains_key(&pid.into())
     }
 
     pub(in crate::event) fn set_watched(&self, pid: u32, is_watched: bool) {
         match is_watched {
-            true => self.pids.borrow_mut().insert(pid),
-            false => self.pids.borrow_mut().remove(&pid),
+            true => self.pids.borrow_mut().insert(pid.into(), ()),
+            false => self.pids.borrow_mut().remove(&pid.into()),
         };
     }
 
@@ -50,7 +50,7 @@ impl Children {
     /// For a source that earlier scans have passed over.
     pub(in crate::event) fn request_scan_of(&self, header: &Header) {
         if self.scanned.borrow().contains_key(&header.serial) {
-            self.due.borrow_mut().insert(header.serial);
+            self.due.borrow_mut().insert(header.serial, ());
             self.is_scan_due.set(true);
         }
     }
@@ -66,7 +66,7 @@ impl Children {
         let (scanned, due) = (self.scanned.borrow(), self.due.take());
         match self.is_all_due.take() {
             true => scanned.values().copied().collect(),
-            false => due.iter().filter_map(|serial| scanned.get(serial)).copied().collect(),
+            false => due.iter().filter_map(|(serial, ())| scanned.get(serial)).copied().collect(),
         }
     }
 }

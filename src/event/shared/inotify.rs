@@ -5,7 +5,7 @@
 //! reports an overflow.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -23,6 +23,7 @@ use crate::event::poller::Token;
 use crate::event::priority::Priority;
 use crate::event::registry::Registry;
 use crate::event::scheduler::Scheduler;
+use crate::sorted_map::SortedMap;
 
 /// Room for one event with the longest name.
 #[repr(align(4))]
@@ -58,7 +59,7 @@ pub(in crate::event) struct Member {
 #[derive(Default)]
 struct Watch {
     /// In the order they joined.
-    members: BTreeMap<u64, Member>,
+    members: SortedMap<u64, Member>,
     /// How many members have each bit in their mask.
     bit_counts: [u32; 32],
 }
@@ -83,7 +84,7 @@ impl Watch {
 struct Group {
     priority: Priority,
     fd: OwnedFd,
-    watches: BTreeMap<i32, Watch>,
+    watches: SortedMap<i32, Watch>,
     buffered: VecDeque<FileEvent>,
     queued_holders: usize,
     /// While there are any, the descriptor is out of the epoll, where it would stay readable and
@@ -110,9 +111,9 @@ impl Group {
         }
         // Adding to the mask is the one way to learn whether the inode has a watch already.
         let key = self.add_watch(path, asked, WatchFlags::MASK_ADD)?;
-        let watch = self.watches.entry(key).or_default();
+        let watch = self.watches.get_or_default(key);
         let before = watch.mask();
-        let member_key = watch.members.last_key_value().map_or(0, |(last, _)| last + 1);
+        let member_key = watch.members.last().map_or(0, |(last, _)| last + 1);
         watch.count(member.events, 1);
         watch.members.insert(member_key, member);
         let mask = watch.mask();
@@ -124,13 +125,13 @@ impl Group {
     }
 
     fn leave(&mut self, key: i32, member_key: u64) {
-        let watch = self.watches.entry(key).or_default();
+        let watch = self.watches.get_or_default(key);
         let before = watch.mask();
         if let Some(member) = watch.members.remove(&member_key) {
             watch.count(member.events, -1);
         }
         let mask = watch.mask();
-        match watch.members.values().next_back().map(|newest| Rc::clone(&newest.path)) {
+        match watch.members.last().map(|(_, newest)| Rc::clone(&newest.path)) {
             None => {
                 self.watches.remove(&key);
                 // The kernel has removed it already if the file is gone.
@@ -157,18 +158,24 @@ impl Group {
         }
     }
 
-    /// The members that `event` is for, newest first.
-    fn audience(&self, event: &FileEvent) -> impl Iterator<Item = &Member> {
+    /// Visits the members that `event` is for, newest first.
+    fn for_audience(&self, event: &FileEvent, mut visit: impl FnMut(&Member)) {
         let overflow = event.events().contains(FileEvents::OVERFLOW);
         let for_all =
             overflow || event.events().intersects(FileEvents::IGNORED | FileEvents::UNMOUNT);
-        let key = event.watch_descriptor();
-        let watches = if overflow { i32::MIN..=i32::MAX } else { key..=key };
-        let members =
-            self.watches.range(watches).flat_map(|(_, watch)| watch.members.values()).rev();
-        members.filter(move |member| {
-            for_all || member.events.intersects(event.events() & FileEvents::ALL)
-        })
+        let visit_members = |watch: &Watch| {
+            for member in watch.members.values().rev() {
+                if for_all || member.events.intersects(event.events() & FileEvents::ALL) {
+                    visit(member);
+                }
+            }
+        };
+        match overflow {
+            true => self.watches.values().rev().for_each(visit_members),
+            false => {
+                self.watches.get(&event.watch_descriptor()).into_iter().for_each(visit_members)
+            }
+        }
     }
 }
 
@@ -209,7 +216,7 @@ impl InotifyFds {
         let mut group = Group {
             priority,
             fd: inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC)?,
-            watches: BTreeMap::new(),
+            watches: SortedMap::new(),
             buffered: VecDeque::new(),
             queued_holders: 0,
             limited_holders: 0,
@@ -278,14 +285,14 @@ impl InotifyFds {
                 && offered.len() == before
                 && let Some(event) = group.buffered.pop_front().map(Rc::new)
             {
-                for member in group.audience(&event) {
+                group.for_audience(&event, |member| {
                     let header = sources.header(member.slot);
                     if header.is_active() && !header.pending.get() {
                         member.offered.set(Some(Rc::clone(&event)));
                         scheduler.mark_pending(&header);
                         offered.push(member.slot);
                     }
-                }
+                });
             }
         }
         offered

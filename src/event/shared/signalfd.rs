@@ -1,7 +1,6 @@
 //! One signalfd for each priority, shared by its signal sources.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::rc::Rc;
@@ -14,6 +13,7 @@ use crate::event::poller::{SourceId, Token};
 use crate::event::priority::Priority;
 use crate::event::registry::Registry;
 use crate::event::scheduler::Scheduler;
+use crate::sorted_map::SortedMap;
 use crate::sys::signal::{Signal, SignalFd, SignalInfo, SignalSet};
 
 /// The source for a signal.
@@ -31,7 +31,7 @@ struct Group {
 
 #[derive(Default)]
 pub(in crate::event) struct SignalFds {
-    receivers: RefCell<BTreeMap<Signal, Receiver>>,
+    receivers: RefCell<SortedMap<Signal, Receiver>>,
     groups: RefCell<Slab<Group>>,
     /// The floating sources of `Loop::set_signal_exit`.
     pub(in crate::event) exit_sources: Cell<Option<[SourceId; 2]>>,
@@ -61,23 +61,23 @@ impl SignalFds {
         registry: &Registry,
         children: &Children,
     ) -> io::Result<()> {
-        let mut wanted = BTreeMap::<Priority, SignalSet>::new();
+        let mut wanted = SortedMap::<Priority, SignalSet>::new();
         let mut child_priority = Priority::NORMAL;
-        for (&signal, receiver) in &*self.receivers.borrow() {
+        for &(signal, ref receiver) in self.receivers.borrow().iter() {
             let header = sources.header(receiver.slot);
             if header.is_active() {
-                wanted.entry(header.priority.get()).or_default().insert(signal);
+                wanted.get_or_default(header.priority.get()).insert(signal);
             }
             if signal == Signal::CHLD {
                 child_priority = header.priority.get();
             }
         }
         if children.needs_sigchld() {
-            wanted.entry(child_priority).or_default().insert(Signal::CHLD);
+            wanted.get_or_default(child_priority).insert(Signal::CHLD);
         }
 
         let mut groups = self.groups.borrow_mut();
-        for (&priority, &signals) in &wanted {
+        for &(priority, signals) in wanted.iter() {
             match groups.iter_mut().find(|(_, group)| group.priority == priority) {
                 Some((_, group)) if group.signals == signals => {}
                 Some((_, group)) => {

@@ -29,7 +29,7 @@ pub fn on_exit(priority: Priority, hook: impl Future<Output = ()> + 'static) {
         "on_exit needs a loop that shuts down: use #[sdev::main] or runtime::Builder, not block_on",
     );
     if state.phase.get() < Phase::DroppingTasks {
-        state.hooks.borrow_mut().entry(priority).or_default().push(hook);
+        state.hooks.borrow_mut().get_or_default(priority).push(hook);
     } else {
         // A destructor may come too late, which is no mistake of its author's.
         report::warning!("the exit hook added at {} comes too late to run", hook.location);
@@ -51,7 +51,7 @@ pub(super) fn start_most_urgent(
 }
 
 pub(super) fn drop_unstarted(state: &State) {
-    let hooks: Vec<_> = state.hooks.take().into_values().flatten().collect();
+    let hooks: Vec<_> = state.hooks.take().into_entries().flat_map(|(_, group)| group).collect();
     if !hooks.is_empty() {
         let places = summary(hooks.iter().map(|hook| hook.location));
         report::warning!("the shutdown had no time left for the exit hooks added at {places}");

@@ -1,13 +1,13 @@
 //! Where a runtime's shutdown stands, and what it has yet to run.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::panic::Location;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::Priority;
+use crate::sorted_map::SortedMap;
 use crate::task::run::SharedState;
 use crate::task::{TaskId, context};
 
@@ -38,7 +38,7 @@ pub(super) struct Hook {
 
 pub(in crate::runtime) struct State {
     pub(super) phase: Cell<Phase>,
-    pub(super) hooks: RefCell<BTreeMap<Priority, Vec<Hook>>>,
+    pub(super) hooks: RefCell<SortedMap<Priority, Vec<Hook>>>,
     pub(in crate::runtime) main: Cell<Option<TaskId>>,
     pub(super) main_location: &'static Location<'static>,
     pub(in crate::runtime) shared: Arc<SharedState>,
