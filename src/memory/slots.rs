@@ -10,10 +10,10 @@ use std::ops::Range;
 use super::spares::Spares;
 use crate::sys::pages;
 
-/// The slots in a word of the bitmap, and the words in a group.
+/// The slots in a word of the bitmap, and the most words in a group.
 const BITS: usize = 64;
-/// Memory goes back by groups of this many slots.
-pub(super) const GROUP: usize = BITS * BITS;
+/// Giving back more than this at once would be a pause that an urgent task notices.
+const MOST_GROUP_BYTES: usize = 128 * 1024;
 const FULL: u64 = u64::MAX;
 
 pub(crate) struct Slots<T> {
@@ -52,6 +52,15 @@ pub(crate) fn truncate<T>(items: &mut Vec<T>, len: usize) {
 }
 
 impl<T> Slots<T> {
+    /// The words in a group.
+    const WORDS: usize = match MOST_GROUP_BYTES.checked_div(BITS * size_of::<T>()) {
+        Some(0) => 1,
+        Some(words @ ..BITS) => words,
+        _ => BITS,
+    };
+    /// Memory goes back by groups of this many slots.
+    pub(super) const GROUP: usize = Self::WORDS * BITS;
+
     pub(crate) const fn new() -> Self {
         Self {
             values: Vec::new(),
@@ -97,6 +106,15 @@ impl<T> Slots<T> {
         (0..self.end()).filter_map(|key| self.get(key))
     }
 
+    /// The lowest key from `start` on that is taken.
+    pub(crate) fn key_from(&self, start: usize) -> Option<usize> {
+        let (mut word, mut wanted) = (start / BITS, FULL << (start % BITS));
+        while self.taken.get(word)? & wanted == 0 {
+            (word, wanted) = (word + 1, FULL);
+        }
+        Some(word * BITS + (self.taken[word] & wanted).trailing_zeros() as usize)
+    }
+
     /// The key that `insert` gives next.
     pub(crate) fn next_key(&mut self) -> usize {
         match self.first_word_with_room() {
@@ -128,22 +146,23 @@ impl<T> Slots<T> {
     #[cold]
     fn open_next_word(&mut self) {
         let word = self.first_word_with_room().unwrap_or_else(|| self.add_word());
-        let group = &mut self.groups[word / BITS];
+        let group = &mut self.groups[word / Self::WORDS];
         if group.in_use == 0 && std::mem::replace(&mut group.is_resident, true) {
             self.spares.reuse();
         }
-        group.in_use |= bit(word);
+        group.in_use |= bit(word % Self::WORDS);
         self.next_word = word;
     }
 
     fn first_word_with_room(&mut self) -> Option<usize> {
-        for (index, group) in self.groups.iter_mut().enumerate().skip(self.next_word / BITS) {
+        for (index, group) in self.groups.iter_mut().enumerate().skip(self.next_word / Self::WORDS)
+        {
             while group.may_have_room != 0 {
-                let word = index * BITS + group.may_have_room.trailing_zeros() as usize;
+                let word = index * Self::WORDS + group.may_have_room.trailing_zeros() as usize;
                 if self.taken[word] != FULL {
                     return Some(word);
                 }
-                group.may_have_room &= !bit(word);
+                group.may_have_room &= !bit(word % Self::WORDS);
             }
         }
         None
@@ -153,8 +172,8 @@ impl<T> Slots<T> {
     fn add_word(&mut self) -> usize {
         let word = self.taken.len();
         self.values.resize_with((word + 1) * BITS, MaybeUninit::uninit);
-        self.groups.resize_with(word / BITS + 1, Group::default);
-        self.groups[word / BITS].may_have_room |= bit(word);
+        self.groups.resize_with(word / Self::WORDS + 1, Group::default);
+        self.groups[word / Self::WORDS].may_have_room |= bit(word % Self::WORDS);
         self.taken.push(0);
         word
     }
@@ -176,11 +195,11 @@ impl<T> Slots<T> {
 
     #[cold]
     fn note_room(&mut self, word: usize) {
-        let group = &mut self.groups[word / BITS];
-        group.may_have_room |= bit(word);
+        let group = &mut self.groups[word / Self::WORDS];
+        group.may_have_room |= bit(word % Self::WORDS);
         self.next_word = self.next_word.min(word);
         if self.taken[word] == 0 {
-            group.in_use &= !bit(word);
+            group.in_use &= !bit(word % Self::WORDS);
             if group.in_use == 0 {
                 self.spares.add();
             }
@@ -206,12 +225,12 @@ impl<T> Slots<T> {
         let is_gone = |index| self.groups.get(index).is_some_and(|it: &Group| !it.is_resident);
         let first = index - usize::from(index > 0 && is_gone(index - 1));
         let last = index + usize::from(is_gone(index + 1));
-        let keys = first * GROUP..self.end().min((last + 1) * GROUP);
+        let keys = first * Self::GROUP..self.end().min((last + 1) * Self::GROUP);
         pages::discard(&mut self.values[keys.clone()]);
 
         let groups = self.groups.iter().rposition(|it| it.is_resident).map_or(0, |last| last + 1);
-        truncate(&mut self.taken, groups * BITS);
-        truncate(&mut self.values, groups * GROUP);
+        truncate(&mut self.taken, groups * Self::WORDS);
+        truncate(&mut self.values, groups * Self::GROUP);
         truncate(&mut self.groups, groups);
         Some(keys)
     }

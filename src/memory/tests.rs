@@ -2,7 +2,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::Slots;
-use super::slots::GROUP;
+
+const GROUP: usize = Slots::<u8>::GROUP;
 
 fn release_all<T>(slots: &mut Slots<T>) -> usize {
     std::iter::from_fn(|| slots.release_some()).count()
@@ -15,7 +16,7 @@ fn slots_agree_with_a_map_through_bursts_and_releases() {
     let mut released = 0;
     for _ in 0..30 {
         for _ in 0..rng.usize(..6 * GROUP) {
-            let value = rng.u64(..);
+            let value = [rng.u64(..); 8];
             let lowest = vacant.pop_first().unwrap_or(map.len());
             assert_eq!(slots.next_key(), lowest);
             assert_eq!(slots.insert((value, Rc::clone(&owner))), lowest);
@@ -36,6 +37,8 @@ fn slots_agree_with_a_map_through_bursts_and_releases() {
         }
         assert!(slots.values().map(|(value, _)| value).eq(map.values()));
         assert_eq!(slots.len(), map.len());
+        let start = rng.usize(..6 * GROUP);
+        assert_eq!(slots.key_from(start), map.range(start..).next().map(|(&key, _)| key));
         assert!(vacant.iter().all(|&key| slots.remove(key).is_none()));
     }
     assert!(released > 10);

@@ -14,6 +14,7 @@ pub(crate) mod netlink;
 pub(crate) mod notifier;
 pub(crate) mod pages;
 pub(crate) mod parent_death;
+mod prefetch;
 pub(crate) mod signal;
 #[cfg(feature = "tokio")]
 pub(crate) mod uninit;
@@ -21,6 +22,8 @@ pub(crate) mod vsock;
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
+
+pub(crate) use prefetch::{prefetch, prefetch_at};
 
 /// Turns libc's -1 into the error that it left in `errno`.
 fn checked<T: PartialEq + From<i8>>(result: T) -> io::Result<T> {

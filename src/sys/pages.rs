@@ -47,6 +47,9 @@ pub(crate) fn populate(start: NonNull<u8>, size: usize) {
 /// Any bytes are a valid value of the type.
 pub(crate) unsafe trait AnyBytes {}
 
+// SAFETY: it is an integer.
+unsafe impl AnyBytes for u32 {}
+
 // SAFETY: it promises nothing about its bytes.
 unsafe impl<T> AnyBytes for MaybeUninit<T> {}
 

@@ -22,6 +22,7 @@ use super::join_error::{JoinError, contain};
 use super::label::Label;
 use super::list::Link;
 use super::run_queue::QueueSlot;
+use crate::sys::prefetch_at;
 
 /// What a task needs of the executor. With this, the cell needs to know nothing of the context.
 pub(super) trait Schedule {
@@ -136,6 +137,14 @@ impl TaskRef {
     fn body<T>(&self, offset: usize) -> NonNull<T> {
         // SAFETY: callers give the offset of the body, which lies within the allocation.
         unsafe { self.0.byte_add(offset) }.cast()
+    }
+
+    /// Begins to fetch the start of the future, which among many tasks is seldom in the cache.
+    #[inline]
+    pub(super) fn prefetch_future(&self) {
+        for offset in [64, 128, 192] {
+            prefetch_at(self.0.as_ptr().cast::<u8>().wrapping_add(offset));
+        }
     }
 
     /// Puts the task on its queue, and tells whether that must be triggered.

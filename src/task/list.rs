@@ -55,6 +55,7 @@ impl List {
             None => self.last.set(None),
             Some(next) => {
                 next.link.previous.set(None);
+                next.prefetch_future();
                 mem::forget(self.first.replace(Some(next)));
             }
         }

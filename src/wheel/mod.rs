@@ -2,6 +2,7 @@
 //! nothing here reads a clock.
 
 mod index;
+mod lists;
 #[cfg(test)]
 mod tests;
 mod wake_up;
@@ -10,6 +11,7 @@ use index::Index;
 pub(crate) use wake_up::wake_up;
 
 use crate::memory::Slots;
+use crate::sys::prefetch;
 
 /// The time that never comes.
 pub(crate) const NEVER: u64 = u64::MAX;
@@ -17,10 +19,7 @@ pub(crate) const NEVER: u64 = u64::MAX;
 /// The accuracy of most timers: that of a source that chooses none, and of a long sleep.
 pub(crate) const DEFAULT_ACCURACY: u64 = 250_000;
 
-/// Bounds the memory that waiting changes take, and the time to apply them.
-const MOST_CHANGES: usize = 512;
-
-/// The place of a timer in its wheel, counted from one.
+/// The place of a timer in its wheel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Key(u32);
 
@@ -34,9 +33,9 @@ pub(crate) struct Window {
 /// The timers of one clock, each carrying a `T`.
 pub(crate) struct Wheel<T> {
     timers: Slots<T>,
-    /// What the indexes have yet to learn, oldest first. Most timeouts are cancelled before they
-    /// leave it, and the cache misses of the others overlap when they are applied together.
-    changes: Vec<Change>,
+    /// The timer that was armed last, until the indexes learn of it. So a timeout that is cancelled
+    /// before the next is made never reaches them.
+    newest: Option<Arming>,
     by_deadline: Index,
     by_window_end: Index,
     /// Whether timers of the default accuracy are left out of `by_window_end`, which halves their
@@ -48,9 +47,8 @@ pub(crate) struct Wheel<T> {
 }
 
 #[derive(Clone, Copy)]
-struct Change {
+struct Arming {
     key: Key,
-    arms: bool,
     deadline: u64,
     accuracy: u64,
 }
@@ -59,7 +57,7 @@ impl<T> Wheel<T> {
     pub(crate) fn new() -> Self {
         Self {
             timers: Slots::new(),
-            changes: Vec::new(),
+            newest: None,
             by_deadline: Index::new(),
             by_window_end: Index::new(),
             omits_default_ends: true,
@@ -69,34 +67,40 @@ impl<T> Wheel<T> {
     /// Adds a timer that is not armed yet.
     #[inline]
     pub(crate) fn insert(&mut self, value: T) -> Key {
-        Key(self.timers.insert(value) as u32 + 1)
+        Key(self.timers.insert(value) as u32)
     }
 
     #[inline]
     pub(crate) fn remove(&mut self, key: Key) -> T {
         self.disarm(key);
-        self.timers.remove(key.0 as usize - 1).expect("a timer is removed once")
+        self.limit_stale();
+        self.timers.remove(key.0 as usize).expect("a timer is removed once")
     }
 
     #[inline]
     pub(crate) fn get_mut(&mut self, key: Key) -> &mut T {
-        self.timers.get_mut(key.0 as usize - 1).expect("the timer has not been removed")
+        self.timers.get_mut(key.0 as usize).expect("the timer has not been removed")
     }
 
     /// Arms a timer, or moves one that is armed.
     #[inline]
     pub(crate) fn arm(&mut self, key: Key, deadline: u64, accuracy: u64) {
-        self.record(Change { key, arms: true, deadline, accuracy });
+        if let Some(before) = self.newest.filter(|before| before.key != key) {
+            self.index(before);
+        }
+        self.newest = Some(Arming { key, deadline, accuracy });
     }
 
     #[inline]
     pub(crate) fn disarm(&mut self, key: Key) {
-        self.record(Change { key, arms: false, deadline: NEVER, accuracy: 0 });
+        self.newest.take_if(|newest| newest.key == key);
+        self.by_deadline.unset(key.0);
+        self.by_window_end.unset(key.0);
     }
 
     pub(crate) fn is_armed(&mut self, key: Key) -> bool {
         self.flush();
-        self.by_deadline.contains(key.0)
+        self.by_deadline.lists.time_of(key.0).is_some()
     }
 
     /// The number of timers, armed or not.
@@ -107,30 +111,41 @@ impl<T> Wheel<T> {
     #[inline]
     pub(crate) fn has_spare_memory(&self) -> bool {
         self.timers.has_spare_memory()
+            || self.by_deadline.lists.blocks.has_spare_memory()
+            || self.by_window_end.lists.blocks.has_spare_memory()
     }
 
     pub(crate) fn begin_period(&mut self) {
         self.timers.begin_period();
+        self.by_deadline.lists.blocks.begin_period();
+        self.by_window_end.lists.blocks.begin_period();
     }
 
     /// Gives back a piece of memory, if any has been unneeded since `begin_period`.
     pub(crate) fn release_some(&mut self) -> bool {
-        self.flush();
-        let Some(vacant) = self.timers.release_some() else { return false };
-        for index in [&mut self.by_deadline, &mut self.by_window_end] {
-            index.release(vacant.start + 1..vacant.end + 1, self.timers.end() + 1);
-        }
+        let lists = [&mut self.by_deadline.lists, &mut self.by_window_end.lists];
+        let Some(vacant) = self.timers.release_some() else {
+            return lists.into_iter().any(|lists| lists.blocks.release_some());
+        };
+        lists.into_iter().for_each(|lists| lists.release_keys(vacant.clone(), self.timers.end()));
         true
     }
 
-    pub(crate) fn earliest_deadline(&mut self) -> u64 {
+    #[inline]
+    fn earliest(&mut self) -> Option<(u32, u64)> {
         self.flush();
-        self.by_deadline.earliest().map_or(NEVER, |(_, time)| time)
+        // Among many timers each misses the cache, and this lets those misses overlap.
+        self.by_deadline
+            .earliest(&|key| self.timers.get(key as usize).into_iter().for_each(prefetch))
+    }
+
+    pub(crate) fn earliest_deadline(&mut self) -> u64 {
+        self.earliest().map_or(NEVER, |(_, time)| time)
     }
 
     pub(crate) fn window(&mut self) -> Window {
         let earliest = self.earliest_deadline();
-        let mut latest = self.by_window_end.earliest().map_or(NEVER, |(_, time)| time);
+        let mut latest = self.by_window_end.earliest(&|_| ()).map_or(NEVER, |(_, time)| time);
         if self.omits_default_ends {
             latest = latest.min(earliest.saturating_add(DEFAULT_ACCURACY));
         }
@@ -150,76 +165,48 @@ impl<T> Wheel<T> {
         now: u64,
         wanted: impl FnOnce(&mut Self, Key) -> bool,
     ) -> Option<Key> {
-        self.flush();
-        let (key, deadline) = self.by_deadline.earliest()?;
+        let (key, deadline) = self.earliest()?;
         (deadline <= now && deadline != NEVER && wanted(self, Key(key))).then(|| {
-            self.by_deadline.unset(key);
-            self.by_window_end.unset(key);
+            self.disarm(Key(key));
             Key(key)
         })
     }
 
     #[inline]
-    fn record(&mut self, change: Change) {
-        let has_room = self.changes.len() < self.changes.capacity();
-        match self.changes.last_mut() {
-            Some(last) if last.key == change.key => *last = change,
-            _ if has_room => self.changes.push(change),
-            _ => self.record_when_full(change),
-        }
-    }
-
-    #[cold]
-    fn record_when_full(&mut self, change: Change) {
-        if self.changes.len() >= MOST_CHANGES {
-            self.apply_changes();
-        }
-        self.changes.push(change);
-    }
-
-    #[inline]
     fn flush(&mut self) {
-        if !self.changes.is_empty() {
-            self.apply_changes();
+        if let Some(newest) = self.newest {
+            self.newest = None;
+            self.index(newest);
         }
     }
 
     #[inline(never)]
-    fn apply_changes(&mut self) {
-        let mut changes = std::mem::take(&mut self.changes);
-        // Each timer remembers the place of its latest change, which is the only one that counts.
-        for (&Change { key: Key(key), .. }, place) in changes.iter().zip(0..) {
-            for index in [&mut self.by_deadline, &mut self.by_window_end] {
-                index.make_room(key);
-                index.unset(key);
-            }
-            *self.by_deadline.scratch(key) = place;
-        }
-        for (change, place) in changes.drain(..).zip(0..) {
-            if change.arms && *self.by_deadline.scratch(change.key.0) == place {
-                self.apply(change);
-            }
-        }
-        self.changes = changes;
-    }
-
-    #[inline]
-    fn apply(&mut self, Change { key: Key(key), deadline, accuracy, .. }: Change) {
+    fn index(&mut self, Arming { key: Key(key), deadline, accuracy }: Arming) {
         if accuracy > DEFAULT_ACCURACY && self.omits_default_ends {
             self.index_default_ends();
         }
         self.by_deadline.set(key, deadline);
-        if accuracy != DEFAULT_ACCURACY || !self.omits_default_ends {
-            self.by_window_end.set(key, deadline.saturating_add(accuracy));
+        match accuracy == DEFAULT_ACCURACY && self.omits_default_ends {
+            true => self.by_window_end.unset(key),
+            false => self.by_window_end.set(key, deadline.saturating_add(accuracy)),
         }
+        self.limit_stale();
+    }
+
+    #[inline]
+    fn limit_stale(&mut self) {
+        self.by_deadline.limit_stale(self.timers.len());
+        self.by_window_end.limit_stale(self.timers.len());
     }
 
     /// Happens at most once in a wheel's life.
     #[cold]
     fn index_default_ends(&mut self) {
         self.omits_default_ends = false;
-        for (key, deadline) in self.by_deadline.entries() {
-            if !self.by_window_end.contains(key) {
+        for key in 0..self.timers.end() as u32 {
+            if let Some(deadline) = self.by_deadline.lists.time_of(key)
+                && self.by_window_end.lists.time_of(key).is_none()
+            {
                 self.by_window_end.set(key, deadline.saturating_add(DEFAULT_ACCURACY));
             }
         }

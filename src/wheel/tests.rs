@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::{DEFAULT_ACCURACY, Key, MOST_CHANGES, NEVER, Wheel, Window, wake_up};
+use super::{DEFAULT_ACCURACY, Key, NEVER, Wheel, Window, wake_up};
 
 /// Timers as `(deadline, order of arming) -> (key, end of window)`.
 #[derive(Default)]
@@ -177,10 +177,52 @@ fn wakes_on_the_coarsest_grid_that_fits_and_else_as_late_as_allowed() {
 fn changes_that_nobody_asks_about_take_bounded_memory_and_keep_their_order() {
     let mut wheel = Wheel::new();
     let keys = [(); 7].map(|()| wheel.insert(()));
-    for &key in keys.iter().cycle().take(keys.len() * MOST_CHANGES + 3) {
+    for &key in keys.iter().cycle().take(keys.len() * 1000 + 3) {
         wheel.arm(key, 5, 1);
-        assert!(wheel.changes.len() <= MOST_CHANGES);
+        assert!(wheel.by_deadline.lists.entries() <= 200);
     }
     let fired: Vec<_> = std::iter::from_fn(|| wheel.pop_due(5)).collect();
     assert_eq!(fired, [&keys[3..], &keys[..3]].concat());
+}
+
+/// Long lists, and enough stale entries for sweeps to merge blocks and to empty levels.
+#[test]
+fn many_timers_that_move_and_go_fire_in_order_and_leave_few_entries() {
+    for seed in 0..12 {
+        let mut rng = Rng::with_seed(seed);
+        let reach = [50, 100_000, 1 << 40][seed as usize % 3];
+        let (mut wheel, mut timers) = (Wheel::new(), Vec::<(u64, u32, Key)>::new());
+        for step in 0..60_000 {
+            let (deadline, is_filling) = (rng.u64(..reach), step / 10_000 % 2 == 0);
+            let place = (!timers.is_empty()).then(|| rng.usize(..timers.len()));
+            match (rng.u8(..3), place) {
+                (0, Some(place)) if !is_filling => wheel.remove(timers.swap_remove(place).2),
+                (1.., Some(place)) => {
+                    let (_, _, key) = timers[place];
+                    wheel.arm(key, deadline, deadline % 7);
+                    timers[place] = (deadline, step, key);
+                }
+                _ => {
+                    let key = wheel.insert(());
+                    wheel.arm(key, deadline, deadline % 7);
+                    timers.push((deadline, step, key));
+                }
+            }
+            if rng.u16(..500) == 0 {
+                let earliest = timers.iter().map(|it| it.0).min().unwrap_or(NEVER);
+                let latest = timers.iter().map(|it| it.0 + it.0 % 7).min().unwrap_or(NEVER);
+                assert_eq!(wheel.window(), Window { earliest, latest }, "seed {seed}");
+            }
+            for index in [&wheel.by_deadline, &wheel.by_window_end] {
+                assert!(index.lists.entries() <= 3 * timers.len() + 200, "seed {seed}");
+            }
+            if step == 49_999 {
+                timers.sort_by_key(|&(deadline, step, _)| (deadline, step));
+                for (_, _, key) in timers.drain(..timers.len() / 2) {
+                    assert_eq!(wheel.pop_due(reach), Some(key), "seed {seed}");
+                    wheel.remove(key);
+                }
+            }
+        }
+    }
 }
