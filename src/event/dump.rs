@@ -57,7 +57,12 @@ impl Loop {
 
     pub(crate) fn accounts(&self) -> Accounts {
         let (busy, longest_stall) = self.0.busy_time.total_and_longest();
-        Accounts { busy, longest_stall, sources: self.0.sources.len(), timers: self.0.timers.len() }
+        Accounts {
+            busy,
+            longest_stall,
+            sources: self.0.source_count(),
+            timers: self.0.timers.len(),
+        }
     }
 
     /// A line about the loop, then one for each source.
@@ -69,13 +74,14 @@ impl Loop {
             "loop: {} iterations, {} wake-ups, {} sources, {} timers",
             self.iteration(),
             self.wake_ups(),
-            nodes.len(),
+            reactor.source_count(),
             reactor.timers.len(),
         )?;
         nodes.iter().try_for_each(|node| {
             node.write_row(f)?;
             writeln!(f)
-        })
+        })?;
+        reactor.relays.all().iter().try_for_each(|relay| writeln!(f, "{relay}"))
     }
 }
 
@@ -84,7 +90,7 @@ impl fmt::Debug for Loop {
         f.debug_struct("Loop")
             .field("state", &self.state())
             .field("iteration", &self.iteration())
-            .field("sources", &self.0.sources.len())
+            .field("sources", &self.0.source_count())
             .finish_non_exhaustive()
     }
 }

@@ -51,6 +51,7 @@ pub(crate) mod notify;
 mod progress;
 mod queue;
 mod registry;
+pub(crate) mod relays;
 mod scheduler;
 mod shared;
 mod timers;
@@ -71,6 +72,7 @@ pub(crate) mod kind;
 mod rate_limit;
 mod run;
 mod source;
+mod waker_io;
 mod waker_timers;
 
 pub use clock::Clock;

@@ -23,7 +23,7 @@ pub(super) const ONCE: Events = Events::from_bits(libc::EPOLLONESHOT as u32);
 /// What epoll_wait can count: 24 days.
 const LONGEST_WAIT: Duration = Duration::from_millis(i32::MAX as u64);
 
-/// A source's slot, with a generation so that a late event misses the next source in that slot.
+/// The slot of a source or a relay, with a generation so that a late event misses the next one there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SourceId {
     pub(super) slot: u32,
@@ -39,6 +39,7 @@ impl SourceId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Token {
     Source(SourceId),
+    Relay(SourceId),
     Clock(u32),
     SignalFd(u32),
     Inotify(u32),
@@ -49,10 +50,13 @@ pub(crate) enum Token {
 impl Token {
     /// The upper half of a token is a generation below this, or names another variant.
     const GENERATIONS: u32 = u32::MAX - 3;
+    /// Set in the lower half, beside the slot.
+    const IS_RELAY: u32 = 1 << 31;
 
     fn pack(self) -> EventData {
         let (upper, lower) = match self {
             Self::Source(id) => (id.generation, id.slot),
+            Self::Relay(id) => (id.generation, id.slot | Self::IS_RELAY),
             Self::Clock(key) => (Self::GENERATIONS, key),
             Self::SignalFd(key) => (Self::GENERATIONS + 1, key),
             Self::Inotify(key) => (Self::GENERATIONS + 2, key),
@@ -65,7 +69,10 @@ impl Token {
     fn unpack(data: EventData) -> Self {
         let (upper, lower) = ((data.u64() >> 32) as u32, data.u64() as u32);
         match upper.checked_sub(Self::GENERATIONS) {
-            None => Self::Source(SourceId { slot: lower, generation: upper }),
+            None if lower & Self::IS_RELAY == 0 => {
+                Self::Source(SourceId { slot: lower, generation: upper })
+            }
+            None => Self::Relay(SourceId { slot: lower ^ Self::IS_RELAY, generation: upper }),
             Some(0) => Self::Clock(lower),
             Some(1) => Self::SignalFd(lower),
             Some(2) => Self::Inotify(lower),

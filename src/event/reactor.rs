@@ -22,6 +22,7 @@ use super::node::{AnyNode, Sources, report_unless_quiet};
 use super::priority::Priority;
 use super::progress::{Progress, State};
 use super::registry::Registry;
+use super::relays::Relays;
 use super::scheduler::Scheduler;
 use super::shared::children::Children;
 use super::shared::inotify::InotifyFds;
@@ -38,6 +39,7 @@ pub(crate) struct Reactor {
 
     pub(super) sources: Sources,
     pub(super) scheduler: Scheduler,
+    pub(super) relays: Relays,
 
     pub(super) registry: Registry,
     pub(super) last_poll: LastPoll,
@@ -72,6 +74,7 @@ impl Reactor {
             busy_time: BusyTime::default(),
             sources: Sources::default(),
             scheduler: Scheduler::default(),
+            relays: Relays::default(),
             last_poll: LastPoll::default(),
             timers: Timers::new(Arc::clone(&registry.poller)),
             watchdog: Watchdog::default(),
@@ -116,6 +119,12 @@ impl Reactor {
         self.scheduler.interrupt();
         self.scheduler.wake_sleeper();
         self.exit.make(code);
+    }
+
+    /// Relays count as sources wherever a number is wanted.
+    #[inline]
+    pub(super) fn source_count(&self) -> usize {
+        self.sources.len() + self.relays.len()
     }
 
     /// Whether the loop must not sleep.

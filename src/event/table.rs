@@ -32,6 +32,10 @@ impl<T> Table<T> {
         self.slots.get(slot as usize)?.as_ref()
     }
 
+    pub(super) fn get_mut(&mut self, slot: u32) -> Option<&mut T> {
+        self.slots.get_mut(slot as usize)?.as_mut()
+    }
+
     pub(super) fn values(&self) -> impl Iterator<Item = &T> {
         self.slots.iter().flatten()
     }

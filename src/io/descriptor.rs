@@ -5,6 +5,7 @@
 #![allow(unsafe_code, reason = "the descriptor is kept as a number, beside its owner")]
 
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::panic::Location;
 use std::sync::Arc;
 use std::{io, mem};
 
@@ -13,7 +14,7 @@ use rustix::io::Errno;
 
 use crate::error::Doing;
 use crate::event::Events;
-use crate::event::kind::relay::{Subscriber, Unwatch};
+use crate::event::relays::{Relay, Subscriber, Unwatch};
 use crate::task::executor::Executor;
 use crate::task::{KeepAlive, context};
 
@@ -31,17 +32,17 @@ struct Extras {
     entries: Vec<Entry>,
     /// The file's device and inode, if its owner may swap it for another.
     file: Option<(u64, u64)>,
-    /// What each loop's source is called in logs and dumps.
+    /// What each loop's relay is called in logs and dumps.
     description: Option<&'static str>,
 }
 
 #[derive(Debug)]
 struct Entry {
     executor: KeepAlive,
-    /// Of the source, in the executor's `relays`.
+    /// Of its relay in the executor's loop.
     key: u32,
     interest: Events,
-    /// `None` if there is no source yet, and the entry only keeps the loop alive.
+    /// `None` if there is no relay yet, and the entry only keeps the loop alive.
     unwatch: Option<Unwatch>,
 }
 
@@ -51,10 +52,8 @@ impl Entry {
     }
 
     fn release(self) {
-        let key = self.unwatch.map(|_| self.key as usize);
-        self.executor.release_after(move |executor| {
-            let _dropped_after_the_borrow = key.map(|key| executor.relays.borrow_mut().remove(key));
-        });
+        let key = self.unwatch.map(|_| self.key);
+        self.executor.release_after(move |it| _ = key.map(|key| it.event_loop.remove_relay(key)));
     }
 }
 
@@ -135,23 +134,21 @@ impl Descriptor {
         subscriber: Arc<dyn Subscriber>,
         moves: bool,
     ) -> io::Result<Removed> {
-        let key = self.entry_in(here).filter(|it| it.unwatch.is_some()).map(|it| it.key as usize);
+        let key = self.entry_in(here).filter(|it| it.unwatch.is_some()).map(|it| it.key);
         let description = self.extras.as_ref().and_then(|extras| extras.description);
         let fd = self.fd().ok_or_else(swapped)?;
         if let Some(key) = key {
-            here.relays.borrow()[key]
-                .watch(fd, interest)
+            (here.event_loop.set_relay_events(key, fd, interest))
                 .doing("watch for writability with epoll")?;
             self.entry_in(here).into_iter().for_each(|entry| entry.interest = interest);
             return Ok(Removed::default());
         }
         let executor = KeepAlive::new(here);
-        let (relay, unwatch) = (here.event_loop.add_relay(subscriber))
-            .and_then(|(relay, unwatch)| relay.watch(fd, interest).map(|()| (relay, unwatch)))
+        let relay =
+            Relay { subscriber, events: interest, location: Location::caller(), description };
+        let (key, unwatch) = (here.event_loop.add_relay(fd, relay))
             .map_err(|error| explain_refusal(error, fd, here.event_loop.epoll()))
             .doing(format_args!("watch descriptor {} with epoll", fd.as_raw_fd()))?;
-        description.inspect(|&text| relay.set_description(Some(text)));
-        let key = here.relays.borrow_mut().insert(relay) as u32;
         let entry = Entry { executor, key, interest, unwatch: Some(unwatch) };
         let is_unwatched = self.first.as_ref().is_some_and(|first| first.unwatch.is_none());
         let removed = if moves || is_unwatched { self.unwatch() } else { Removed::default() };
@@ -174,7 +171,7 @@ impl Descriptor {
         removed
     }
 
-    /// Takes it out of this thread's loop, which is closing and drops the source itself.
+    /// Takes it out of this thread's loop, which is closing and drops the relay itself.
     pub(super) fn unwatch_here(&mut self) -> Option<KeepAlive> {
         let is_here = |entry: &mut Entry| context::executor_if(entry.executor.id()).is_some();
         let entry = (self.first.take_if(is_here))

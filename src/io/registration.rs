@@ -22,7 +22,7 @@ use super::ready::Changes;
 use super::turns;
 use super::waiters::Waiters;
 use crate::event::Events;
-use crate::event::kind::relay::Subscriber;
+use crate::event::relays::Subscriber;
 use crate::sync::lock;
 use crate::task::executor::Executor;
 use crate::task::{budget, lifecycle, waiting};

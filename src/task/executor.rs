@@ -1,13 +1,10 @@
 //! What ties a thread's tasks, timers and sockets to its default loop.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::io;
-
-use slab::Slab;
 
 use super::id::ExecutorId;
 use super::inbox::Inbox;
-use crate::event::kind::relay::Relay;
 use crate::event::{Clock, Exit, Io, Loop, Source};
 use crate::wheel::Key;
 
@@ -19,8 +16,6 @@ pub(crate) struct Executor {
     pub(super) is_closing: Cell<bool>,
     /// How many requests to exit have been withdrawn, since their run had ended.
     pub(crate) withdrawn_exits: Cell<u64>,
-    /// The sources of sockets. They stay on this thread, wherever the sockets go.
-    pub(crate) relays: RefCell<Slab<Source<Relay>>>,
     pub(super) inbox: Inbox,
     pub(super) tidy_timer: Cell<Option<Key>>,
     /// One reads the inbox, and the other closes the executor when the loop exits.
@@ -40,7 +35,6 @@ impl Executor {
             keep_alives: Cell::default(),
             is_closing: Cell::default(),
             withdrawn_exits: Cell::default(),
-            relays: RefCell::default(),
             inbox,
             tidy_timer: Cell::default(),
             sources: Cell::default(),

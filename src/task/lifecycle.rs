@@ -13,7 +13,7 @@ use super::unclaimed::{discard, warn_of_tasks_that_never_ran};
 use super::{context, tidy, waker};
 use crate::Priority;
 use crate::error::Doing;
-use crate::event::{Events, Source};
+use crate::event::Events;
 
 thread_local! {
     /// Stands in for the destructor that the context does without.
@@ -113,8 +113,6 @@ pub(crate) fn close(executor: &Executor) {
     executor.inbox.close().messages.into_iter().for_each(|message| discard(Ok(message)));
     tidy::stop(executor);
     executor.sources.take();
-    let relays: Vec<_> = executor.relays.borrow().iter().map(|(_, relay)| relay.clone()).collect();
-    relays.into_iter().for_each(Source::abandon);
-    executor.relays.take();
+    executor.event_loop.abandon_relays();
     context::with(|context| context.executor.take());
 }

@@ -44,7 +44,7 @@ impl Role {
             return false;
         }
         let Some(executor) = context::executor().filter(|_| !is_paused()) else { return false };
-        if executor.relays.borrow().is_empty() {
+        if !executor.event_loop.has_relays() {
             return false;
         }
         let late = late();

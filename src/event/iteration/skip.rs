@@ -50,7 +50,7 @@ fn is_nothing_more_urgent(reactor: &Reactor, priority: Priority) -> bool {
     if reactor.last_poll.events.get() < SMALL_BATCH {
         return false;
     }
-    if urgent.is_worth_building(priority, reactor.sources.len()) {
+    if urgent.is_worth_building(priority, reactor.source_count()) {
         build_urgent_poller(reactor, priority);
     }
     urgent.is_quiet(priority)
@@ -60,11 +60,17 @@ fn is_nothing_more_urgent(reactor: &Reactor, priority: Priority) -> bool {
 fn build_urgent_poller(reactor: &Reactor, threshold: Priority) {
     let urgent = &reactor.registry.urgent;
     let nodes = reactor.sources.select(|header| header.urgency() < threshold);
-    if !nodes.iter().all(|node| node.kind.allows_second_poller()) {
+    // A relay may wake a task of any priority. One whose descriptor is out of reach may still have
+    // events in the main epoll.
+    let relays = reactor.relays.all();
+    if !nodes.iter().all(|node| node.kind.allows_second_poller())
+        || !relays.iter().all(|relay| relay.with_descriptor(&mut |_, _| ()))
+    {
         return urgent.postpone();
     }
     urgent.build(threshold, |add| {
         nodes.iter().for_each(|node| node.kind.with_descriptor(add));
+        relays.iter().for_each(|relay| _ = relay.with_descriptor(add));
         reactor.signalfds.for_each(|fd| add(fd, Events::IN));
         reactor.inotify_fds.for_each_watched(|fd| add(fd, Events::IN));
     });

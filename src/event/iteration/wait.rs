@@ -124,7 +124,7 @@ fn poll(
     on_return: impl FnOnce(&mut Batch),
 ) -> rustix::io::Result<usize> {
     // Besides one for each source: the clocks, the watchdog and the signalfd for children.
-    let room = reactor.sources.len() + 8;
+    let room = reactor.source_count() + 8;
     let mut batch = reactor.last_poll.batch.take();
     let polled = reactor.registry.poller.poll(&mut batch, room, timeout).map(|()| batch.len());
     if polled.is_ok() {
@@ -134,6 +134,10 @@ fn poll(
         let Reactor { sources, scheduler, children, .. } = reactor;
         let delivered = match token {
             Token::Source(id) => deliver(reactor, id, events),
+            Token::Relay(id) => {
+                relay(reactor, id, events);
+                Ok(())
+            }
             Token::SignalFd(key) => reactor.signalfds.read(key, sources, scheduler, children),
             Token::Inotify(key) => reactor.inotify_fds.read(key),
             Token::Clock(key) => {
@@ -165,6 +169,13 @@ fn deliver(reactor: &Reactor, id: SourceId, events: Events) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+#[inline(always)]
+fn relay(reactor: &Reactor, id: SourceId, events: Events) {
+    if let Some(subscriber) = reactor.relays.subscriber(id) {
+        reactor.progress.catch_panic(|| subscriber.on_events(events));
+    }
 }
 
 /// Puts the sources that ran without a poll in between last, in the order they ran. Say that A and

@@ -5,7 +5,6 @@ pub(super) mod inotify;
 pub(super) mod io;
 pub(super) mod plain;
 pub(crate) mod pressure;
-pub(crate) mod relay;
 pub(super) mod signal;
 pub(crate) mod tasks;
 pub(super) mod time;

@@ -103,7 +103,7 @@ impl Host {
             }
             // Each return to tokio refills its budget, which sdev's tasks spend on its futures.
             Some(Hosted { shared_thread: None, runtime }) => runtime.block_on(poll_fn(|cx| {
-                event_loop.run_until(|| done() || !has_budget_remaining())?;
+                event_loop.run_until(&|| done() || !has_budget_remaining())?;
                 go_on_unless(done(), cx)
             })),
         }
