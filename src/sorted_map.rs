@@ -130,6 +130,15 @@ impl<K: Ord, V> SortedMap<K, V> {
         self.pages.get(page)?.get(index).or_else(|| self.pages.get(page + 1)?.first())
     }
 
+    /// The entries whose keys are not below `key`.
+    pub(crate) fn iter_mut_from<'a>(
+        &'a mut self,
+        key: &K,
+    ) -> impl Iterator<Item = (&'a K, &'a mut V)> + use<'a, K, V> {
+        let Place { page, index, .. } = self.find(key);
+        self.pages[page..].iter_mut().flatten().skip(index).map(|(key, value)| (&*key, value))
+    }
+
     pub(crate) fn get_or_insert_with(&mut self, key: K, value: impl FnOnce() -> V) -> &mut V {
         match self.find(&key) {
             Place { page, index, is_occupied: true } => &mut self.pages[page][index].1,
@@ -191,6 +200,7 @@ mod tests {
                 assert_eq!(map.first().copied(), model.iter().next().map(|it| (*it.0, *it.1)));
                 assert_eq!(map.last().copied(), model.iter().next_back().map(|it| (*it.0, *it.1)));
                 assert_eq!(map.len(), model.len());
+                assert!(map.iter_mut_from(&key).take(3).eq(model.range_mut(key..).take(3)));
                 if step % 500 == 0 {
                     assert!(map.iter().copied().eq(model.clone()), "seed {seed}");
                     assert!(map.pages.iter().all(|page| (1..=PAGE).contains(&page.len())));

@@ -3,7 +3,6 @@
 //! Opening or inspecting a file waits for those. Otherwise a read from the cache would overtake
 //! them, and they could land in a file that has been truncated and written anew.
 
-use std::collections::BTreeMap;
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicUsize;
@@ -12,6 +11,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use rustix::fs::{Stat, Statx, makedev};
 
+use crate::sorted_map::SortedMap;
 use crate::sync::lock;
 use crate::sys::fork::PerProcess;
 
@@ -44,7 +44,7 @@ pub(super) trait Writer: Send + Sync {
     fn wait(self: Arc<Self>);
 }
 
-type Writers = BTreeMap<(Inode, usize), Weak<dyn Writer>>;
+type Writers = SortedMap<(Inode, usize), Weak<dyn Writer>>;
 
 /// Statics, since a file may be written on one thread and opened on another.
 static WRITERS: PerProcess<Mutex<Writers>> = PerProcess::new();
@@ -68,7 +68,7 @@ impl Drop for Listing {
 }
 
 pub(super) fn has_writes(inode: Inode) -> bool {
-    with_writers(|writers| writers.range((inode, 0)..=(inode, usize::MAX)).next().is_some())
+    with_writers(|writers| writers.first_from(&(inode, 0)).is_some_and(|(key, _)| key.0 == inode))
 }
 
 pub(super) fn has_any_writes() -> bool {
@@ -78,7 +78,7 @@ pub(super) fn has_any_writes() -> bool {
 /// Blocks, but never for a job of the pool that has yet to start.
 pub(super) fn wait_for_writes(inode: Inode) {
     let writers: Vec<_> = with_writers(|writers| {
-        let listed = writers.range((inode, 0)..=(inode, usize::MAX));
+        let listed = writers.iter_mut_from(&(inode, 0)).take_while(|(key, _)| key.0 == inode);
         listed.filter_map(|(_, writer)| writer.upgrade()).collect()
     });
     writers.into_iter().for_each(Writer::wait);

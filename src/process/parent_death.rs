@@ -5,14 +5,16 @@
 //! ended. One shared thread would be cheaper, but a child must inherit the namespaces, seccomp
 //! filter and signal mask of the thread that asks for it.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::process::{Child, Command};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Barrier, Mutex};
 use std::time::Duration;
 use std::{io, mem, thread};
 
 use super::unreaped::is_no_child;
 use crate::error::Doing;
 use crate::signal::Signal;
+use crate::sync::lock;
 use crate::sys::child::{exists, wait_by_number};
 use crate::sys::parent_death::Request;
 use crate::sys::signal::Mask;
@@ -51,24 +53,35 @@ impl ParentDeath {
     }
 }
 
+/// What the caller lends the thread, and gets back.
+struct Loan {
+    command: Command,
+    spawned: Option<thread::Result<io::Result<Child>>>,
+}
+
 fn spawn_from_lasting_thread(command: &mut Command) -> io::Result<Child> {
-    let ((lend, borrowed), (give_back, returned)) = (mpsc::channel::<Command>(), mpsc::channel());
+    let loan = Loan { command: mem::replace(command, Command::new("")), spawned: None };
+    let ours = Arc::new((Mutex::new(loan), Barrier::new(2)));
+    let theirs = Arc::clone(&ours);
     let parent = move || {
-        let Ok(mut command) = borrowed.recv() else { return };
-        let child = command.spawn();
-        let pid = child.as_ref().map(Child::id).ok();
+        let mut loan = lock(&theirs.0);
+        let spawned = catch_unwind(AssertUnwindSafe(|| loan.command.spawn()));
+        let pid = spawned.iter().flatten().map(Child::id).next();
+        loan.spawned = Some(spawned);
+        drop(loan);
         // Signals that the program means to block in every thread must not come to this one.
         Mask::all().during(|| {
-            give_back.send((command, child)).expect("the caller waits for this");
+            theirs.1.wait();
             pid.into_iter().for_each(outlast);
         });
     };
-    let builder = thread::Builder::new().name("sdev-parent".into());
-    builder.spawn(parent).doing("start a thread to be the child's parent")?;
-    lend.send(mem::replace(command, Command::new(""))).expect("the thread waits for this");
-    let child;
-    (*command, child) = returned.recv().expect("std's `spawn` has panicked");
-    child
+    let started = thread::Builder::new().name("sdev-parent".into()).spawn(parent);
+    let started = started.map(|_| ours.1.wait());
+    let mut loan = lock(&ours.0);
+    mem::swap(command, &mut loan.command);
+    started.doing("start a thread to be the child's parent")?;
+    let spawned = loan.spawned.take().expect("the thread has passed the barrier");
+    spawned.unwrap_or_else(|panic| resume_unwind(panic))
 }
 
 /// Blocks until the child has ended, and does not reap it.

@@ -13,7 +13,6 @@
 //!
 //! While there can be no listener, as for want of descriptors, a timer does all the waking.
 
-use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
@@ -26,6 +25,7 @@ use super::unreaped::Interest;
 use crate::error::Doing;
 use crate::report::warning;
 use crate::signal::{self, Signal, Signals};
+use crate::sorted_map::SortedMap;
 use crate::sync::lock;
 use crate::sys::child::{kernel_reaps_children, wait_by_number};
 use crate::sys::fork::{PerProcess, Process};
@@ -66,7 +66,7 @@ struct Dispatcher {
 
 #[derive(Default)]
 struct State {
-    wakers: BTreeMap<Key, Option<Waker>>,
+    wakers: SortedMap<Key, Option<Waker>>,
     last_serial: u64,
     /// How many waiters want stops and continuations too.
     wanting_any_change: usize,
@@ -189,11 +189,12 @@ impl Drop for Dispatcher {
 
 impl State {
     fn take_wakers_of(&mut self, pid: u32) -> impl Iterator<Item = Waker> {
-        self.wakers.range_mut((pid, 0)..=(pid, u64::MAX)).filter_map(|(_, waker)| waker.take())
+        let waiters = self.wakers.iter_mut_from(&(pid, 0));
+        waiters.take_while(move |(key, _)| key.0 == pid).filter_map(|(_, waker)| waker.take())
     }
 
     fn take_all_wakers(&mut self) -> Vec<Waker> {
-        self.wakers.values_mut().filter_map(Option::take).collect()
+        self.wakers.iter_mut_from(&(0, 0)).filter_map(|(_, waker)| waker.take()).collect()
     }
 }
 

@@ -1,6 +1,5 @@
 //! The descriptors that the service manager passed, kept until the program takes them.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, OwnedFd, RawFd};
@@ -13,20 +12,21 @@ use super::fields::invalid;
 use super::kinds::Kind;
 use crate::error::Doing;
 use crate::event::notify::{malformed, number_in};
+use crate::sorted_map::SortedMap;
 use crate::sync::lock;
 use crate::sys::inherited::{self, FIRST_PASSED, are_passed_descriptors_gone};
 use crate::sys::is_refusal;
 
 /// A static, because the descriptors were passed to the process, and each may be taken only once.
 static TABLE: Mutex<Table> =
-    Mutex::new(Table { adoption: None, slots: Vec::new(), by_name: BTreeMap::new() });
+    Mutex::new(Table { adoption: None, slots: Vec::new(), by_name: SortedMap::new() });
 
 struct Table {
     /// `None` until the environment has been found to be meant for this process.
     adoption: Option<io::Result<()>>,
     slots: Vec<Slot>,
     /// Filled by the first search, so that a program that asks for no name has no code for it.
-    by_name: BTreeMap<String, Group>,
+    by_name: SortedMap<String, Group>,
 }
 
 /// The slots that share a name.
@@ -129,10 +129,12 @@ impl Table {
         let Self { slots, by_name, .. } = self;
         if by_name.is_empty() {
             for (position, slot) in slots.iter().enumerate() {
-                by_name.entry(slot.name.clone()).or_default().positions.push(position);
+                by_name.get_or_default(slot.name.clone()).positions.push(position);
             }
         }
-        let Some(Group { positions, searched }) = by_name.get_mut(name) else { return Ok(None) };
+        let Some(Group { positions, searched }) = by_name.get_mut(&name.to_owned()) else {
+            return Ok(None);
+        };
         let index = searched.iter().position(|it| it.0 == kind).unwrap_or_else(|| {
             searched.push((kind, 0));
             searched.len() - 1

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::mem;
 use std::os::fd::AsFd;
-use std::sync::{Arc, MutexGuard, PoisonError, mpsc};
+use std::sync::{Arc, MutexGuard, OnceLock, PoisonError};
 
 use super::{Call, Queue, Request, State, Step, Taker, Unwritten};
 use crate::fs::descriptor::Descriptor;
@@ -160,14 +160,15 @@ impl Writer for Queue {
             // Waiting for a job that has not started would hang if every thread of the pool did so.
             return self.stand_in(state);
         }
-        let (done, is_done) = mpsc::channel::<()>();
+        let is_done = Arc::new(OnceLock::new());
+        let done = Arc::clone(&is_done);
         let work = move |_: io::Result<&Self>| {
-            drop(done);
+            done.get_or_init(|| ());
             Ok(())
         };
         let request = Request { work: Some(work), result: None, sender: reply::channel().0 };
         state.steps.push_back(Step::Call(Box::new(request)));
         drop(state);
-        is_done.iter().for_each(drop);
+        is_done.wait();
     }
 }
