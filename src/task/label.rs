@@ -1,5 +1,6 @@
 //! Tasks in words, for warnings and dumps.
 
+use std::cmp::Reverse;
 use std::fmt;
 use std::panic::Location;
 
@@ -22,24 +23,24 @@ impl fmt::Display for Label {
     }
 }
 
-/// Lists things in one line of bounded length: equal ones are counted, and so are those past the
-/// first few kinds.
+/// Lists things in one line of bounded length: the most frequent few by name, and a count of the rest.
 pub(crate) fn summary(items: impl IntoIterator<Item: fmt::Display>) -> String {
     let mut counts = SortedMap::new();
     items.into_iter().for_each(|item| *counts.get_or_default(item.to_string()) += 1);
-    describe(&counts)
+    describe(counts)
 }
 
-fn describe(counts: &SortedMap<String, usize>) -> String {
+fn describe(mut counts: SortedMap<String, usize>) -> String {
     const MOST_NAMED: usize = 8;
-    let (mut line, mut others) = (String::new(), 0);
-    for (place, (item, count)) in counts.iter().enumerate() {
-        let comma = if place == 0 { "" } else { ", " };
-        match count {
-            _ if place >= MOST_NAMED => others += count,
-            1 => line += &format!("{comma}{item}"),
-            _ => line += &format!("{comma}{item} ({count} times)"),
-        }
+    let mut parts = Vec::new();
+    while parts.len() < MOST_NAMED
+        && let Some((item, count)) = counts.iter().min_by_key(|it| Reverse(it.1)).cloned()
+    {
+        counts.remove(&item);
+        parts.push(if count == 1 { item } else { format!("{item} ({count} times)") });
     }
-    if others == 0 { line } else { format!("{line}, and {others} more") }
+    if let others @ 1.. = counts.values().sum::<usize>() {
+        parts.push(format!("and {others} more"));
+    }
+    parts.join(", ")
 }
