@@ -3,13 +3,14 @@
 //! std's `BTreeMap` compiles to some 13 kB for each pair of types, which made up a fifth of a small
 //! daemon and a quarter of sdev's build. This is a B-tree of only two levels: a list of short, sorted
 //! pages. A change shifts part of one page, and the list only when a page splits or empties.
+//! That shift of the list begins to show at about a million entries.
 
 /// A page that grows beyond this is split in two.
 const PAGE: usize = 128;
 
 #[derive(Debug)]
 pub(crate) struct SortedMap<K, V> {
-    /// None is empty.
+    /// None is empty, unless it is the only one. That stays, so that a lone entry allocates nothing.
     pages: Vec<Vec<(K, V)>>,
     len: usize,
 }
@@ -87,14 +88,14 @@ impl<K, V> SortedMap<K, V> {
     fn remove_at(&mut self, page: usize, index: usize) -> (K, V) {
         fn remove<T>(items: &mut Vec<T>, index: usize) -> T {
             let item = items.remove(index);
-            if items.len() < items.capacity() / 4 {
+            if items.len() + 1 < items.capacity() / 4 {
                 items.shrink_to_fit();
             }
             item
         }
         self.len -= 1;
         let entry = remove(&mut self.pages[page], index);
-        if self.pages[page].is_empty() {
+        if self.pages[page].is_empty() && self.pages.len() > 1 {
             remove(&mut self.pages, page);
         }
         entry
@@ -104,7 +105,8 @@ impl<K, V> SortedMap<K, V> {
 impl<K: Ord, V> SortedMap<K, V> {
     fn find(&self, key: &K) -> Place {
         // The first page also takes the keys that are below all others.
-        let page = self.pages.partition_point(|page| page[0].0 <= *key).saturating_sub(1);
+        let later = self.pages.get(1..).unwrap_or_default();
+        let page = later.partition_point(|page| page[0].0 <= *key);
         let entries = self.pages.get(page).map_or(&[][..], Vec::as_slice);
         let index = entries.partition_point(|(known, _)| known < key);
         Place { page, index, is_occupied: entries.get(index).is_some_and(|entry| entry.0 == *key) }
@@ -203,7 +205,8 @@ mod tests {
                 assert!(map.iter_mut_from(&key).take(3).eq(model.range_mut(key..).take(3)));
                 if step % 500 == 0 {
                     assert!(map.iter().copied().eq(model.clone()), "seed {seed}");
-                    assert!(map.pages.iter().all(|page| (1..=PAGE).contains(&page.len())));
+                    let allowed = usize::from(map.pages.len() > 1)..=PAGE;
+                    assert!(map.pages.iter().all(|page| allowed.contains(&page.len())));
                 }
             }
         }

@@ -97,8 +97,10 @@ impl Batch {
         if self.0.is_sorted_by_key(turn) {
             return;
         }
+        // Two events can have one turn, if a closed descriptor's duplicate keeps it in the epoll.
         let mut last = SortedMap::new();
-        self.0.retain(|event| turn(event).map(|turn| last.insert(turn, *event)).is_none());
+        let mut put_last = |turn, event| last.insert((turn, last.len()), event);
+        self.0.retain(|event| turn(event).map(|turn| put_last(turn, *event)).is_none());
         last.values().for_each(|&event| self.0.push(event));
     }
 
@@ -208,5 +210,21 @@ fn flags(events: Events) -> EventFlags {
 impl AsFd for Poller {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.epoll.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sorting_keeps_events_that_have_the_same_turn() {
+        let event =
+            |clock| epoll::Event { flags: epoll::EventFlags::IN, data: Token::Clock(clock).pack() };
+        let clock = |token| if let Token::Clock(clock) = token { clock } else { unreachable!() };
+        let turns = [Some(7), Some(7), None, Some(3)];
+        let mut batch = Batch([0, 1, 2, 3].map(event).into());
+        batch.sort_by_turn(|token| turns[clock(token) as usize]);
+        assert_eq!(batch.iter().map(|(token, _)| clock(token)).collect::<Vec<_>>(), [2, 3, 0, 1]);
     }
 }

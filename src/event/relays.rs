@@ -116,7 +116,7 @@ impl Relays {
 
     /// The descriptor is closed or unwatched by now. Tells whether this gave memory back.
     pub(super) fn remove(&self, slot: u32) -> bool {
-        // Its registration holds no waker by now, so no user's destructor runs here.
+        // No user's destructor runs here: the registration lives on, or has taken its wakers out.
         self.0.borrow_mut().remove(slot).is_some()
     }
 

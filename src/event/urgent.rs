@@ -1,4 +1,4 @@
-//! A second epoll that holds only the sources above some priority.
+//! A second epoll that holds only the sources above some priority, and the futures' descriptors.
 //!
 //! While a loop works through a backlog, it must still notice what is more urgent. The main epoll
 //! would report the whole backlog again each time; this one stays quiet. It is never updated: any

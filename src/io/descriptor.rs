@@ -32,7 +32,7 @@ struct Extras {
     entries: Vec<Entry>,
     /// The file's device and inode, if its owner may swap it for another.
     file: Option<(u64, u64)>,
-    /// What each loop's relay is called in logs and dumps.
+    /// What each loop's relay is called in dumps.
     description: Option<&'static str>,
 }
 

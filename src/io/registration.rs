@@ -140,7 +140,7 @@ impl Registration {
         Self::register(fd, origin, READABLE, None)
     }
 
-    /// `new` for a datagram socket whose source has a description.
+    /// `new` for a datagram socket whose relay has a description.
     #[cfg(feature = "netlink")]
     #[track_caller]
     pub(crate) fn described(fd: BorrowedFd<'_>, description: &'static str) -> io::Result<Self> {

@@ -191,7 +191,8 @@ impl Mask {
 
     /// Makes this the thread's mask.
     pub(crate) fn set(&self) {
-        Self::replace(Some(self));
+        // SAFETY: the set is live, and the old one is optional. Only an unknown `how` can fail.
+        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &self.0, ptr::null_mut()) };
     }
 
     /// Runs `code` with this as the thread's mask.
@@ -199,7 +200,7 @@ impl Mask {
         struct Restore(Mask);
         impl Drop for Restore {
             fn drop(&mut self) {
-                Mask::replace(Some(&self.0));
+                self.0.set();
             }
         }
         let _restore = Restore(Self::replace(Some(&self)));

@@ -65,6 +65,38 @@ pub(crate) fn submit<T: Send + 'static>(
     submit_to(Kind::General, None, work)
 }
 
+/// Runs sdev's own `work`, which tells of its end by itself. That saves a handle, and lets it free
+/// the thread first: a job that is submitted in answer then wakes no second thread.
+///
+/// `work` is given the function that frees the thread, or else the reason why the pool has none.
+pub(crate) fn submit_detached(work: impl FnOnce(io::Result<&mut dyn FnMut()>) + Send + 'static) {
+    let time_hold = is_paused().then(hold_time);
+    pool::submit(Kind::General, Box::new(Detached { work, _time_hold: time_hold }));
+}
+
+struct Detached<F> {
+    work: F,
+    _time_hold: Option<Completion<()>>,
+}
+
+impl<F: FnOnce(io::Result<&mut dyn FnMut()>) + Send> Job for Detached<F> {
+    fn mask(&self) -> Option<&Mask> {
+        None
+    }
+
+    fn run(self: Box<Self>, worker: &mut Worker) {
+        let mut worker = Some(worker);
+        let mut move_on = || worker.take().into_iter().for_each(Worker::move_on);
+        let work = self.work;
+        discard(contain(|| work(Ok(&mut move_on))));
+        move_on();
+    }
+
+    fn refuse(self: Box<Self>, cause: io::Error) {
+        (self.work)(Err(cause));
+    }
+}
+
 #[track_caller]
 fn submit_to<T: Send + 'static>(
     kind: Kind,

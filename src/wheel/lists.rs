@@ -9,7 +9,7 @@ use std::ops::Range;
 use crate::memory::{Slots, truncate};
 use crate::sys::{pages, prefetch};
 
-/// The entries in a block, which is then four cache lines.
+/// The entries in a block, which is then 256 bytes.
 const ROOM: usize = 20;
 const NO_BLOCK: u32 = u32::MAX;
 /// The place of a key that is in no list. It is zero, as a page that was given back reads.

@@ -12,15 +12,17 @@ use crate::fs::unfinished::Writer;
 use crate::fs::{blocking, reply};
 
 impl Queue {
-    pub(super) fn take_steps(&self) {
+    pub(super) fn take_steps(&self, free_thread: &mut dyn FnMut()) {
         let mut state = self.state_without_stand_in();
-        state.jobs_started += 1;
         state.taker = Taker::Job;
         let mut next = state.next_step();
         drop(state);
         while let Some(step) = next {
             let call = self.take(step);
             next = self.state().next_step();
+            if next.is_none() {
+                free_thread();
+            }
             call.into_iter().for_each(Call::answer);
         }
     }

@@ -14,7 +14,7 @@ use std::io::{self, IoSlice};
 use std::mem;
 use std::pin::Pin;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 
 use super::descriptor::Descriptor;
 use super::reply::{self, Reply, Sender};
@@ -24,7 +24,7 @@ use crate::report;
 use crate::sync::lock;
 use crate::sys::fork::Process;
 use crate::task::ShutdownGuard;
-use crate::task::blocking::submit;
+use crate::task::blocking::submit_detached;
 
 #[derive(Default)]
 pub(super) struct Queue {
@@ -39,7 +39,6 @@ struct State {
     /// The process in which a job has been submitted to take the steps. There are none without a job.
     job: Option<Process>,
     taker: Taker,
-    jobs_started: u64,
     /// The bytes in `steps`.
     queued: usize,
     /// Lets those who open the file find this queue, until the job ends.
@@ -268,19 +267,12 @@ impl Queue {
             Err(cause) => return Self::refuse(state, &cause),
         };
         state.job = Some(process);
-        let jobs_started = state.jobs_started;
         drop(state);
         let queue = Arc::clone(self);
-        let mut job = submit(move || queue.take_steps());
-        // A job that has ended without starting was refused by the pool.
-        if job.is_finished() && self.state().jobs_started == jobs_started {
-            let cause = match Pin::new(&mut job).poll(&mut Context::from_waker(Waker::noop())) {
-                Poll::Ready(Err(error)) => error.into(),
-                // The task's budget is spent, so the handle does not tell.
-                _ => io::Error::other("cannot start a thread"),
-            };
-            Self::refuse(self.state(), &cause);
-        }
+        submit_detached(move |on_pool| match on_pool {
+            Ok(free_thread) => queue.take_steps(free_thread),
+            Err(cause) => Self::refuse(queue.state(), &cause),
+        });
     }
 
     /// Fails every step, since the pool has no thread.
