@@ -19,6 +19,9 @@ pub(crate) const NEVER: u64 = u64::MAX;
 /// The accuracy of most timers: that of a source that chooses none, and of a long sleep.
 pub(crate) const DEFAULT_ACCURACY: u64 = 250_000;
 
+/// How many armings the indexes learn of at once, at most.
+const BATCH: usize = 64;
+
 /// The place of a timer in its wheel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Key(u32);
@@ -36,6 +39,9 @@ pub(crate) struct Wheel<T> {
     /// The timer that was armed last, until the indexes learn of it. So a timeout that is cancelled
     /// before the next is made never reaches them.
     newest: Option<Arming>,
+    /// Earlier armings that the indexes have yet to learn of, oldest first. Putting that off keeps
+    /// `arm` so short that the processor overlaps the cache misses of several callers.
+    batch: Vec<Arming>,
     by_deadline: Index,
     by_window_end: Index,
     /// Whether timers of the default accuracy are left out of `by_window_end`, which halves their
@@ -58,6 +64,7 @@ impl<T> Wheel<T> {
         Self {
             timers: Slots::new(),
             newest: None,
+            batch: Vec::new(),
             by_deadline: Index::new(),
             by_window_end: Index::new(),
             omits_default_ends: true,
@@ -86,13 +93,20 @@ impl<T> Wheel<T> {
     #[inline]
     pub(crate) fn arm(&mut self, key: Key, deadline: u64, accuracy: u64) {
         if let Some(before) = self.newest.filter(|before| before.key != key) {
-            self.index(before);
+            self.batch.push(before);
+            if self.batch.len() == BATCH {
+                self.index_batch();
+            }
         }
         self.newest = Some(Arming { key, deadline, accuracy });
     }
 
     #[inline]
     pub(crate) fn disarm(&mut self, key: Key) {
+        // The batch may hold this key, and would arm it again.
+        if !self.batch.is_empty() {
+            self.index_batch();
+        }
         self.newest.take_if(|newest| newest.key == key);
         self.by_deadline.unset(key.0);
         self.by_window_end.unset(key.0);
@@ -172,15 +186,25 @@ impl<T> Wheel<T> {
         })
     }
 
+    /// Brings the indexes up to date. Without a `newest` there is no batch either.
     #[inline]
     fn flush(&mut self) {
         if let Some(newest) = self.newest {
             self.newest = None;
-            self.index(newest);
+            self.batch.push(newest);
+            self.index_batch();
         }
     }
 
     #[inline(never)]
+    fn index_batch(&mut self) {
+        for position in 0..self.batch.len() {
+            self.index(self.batch[position]);
+        }
+        self.batch.clear();
+    }
+
+    #[inline]
     fn index(&mut self, Arming { key: Key(key), deadline, accuracy }: Arming) {
         if accuracy > DEFAULT_ACCURACY && self.omits_default_ends {
             self.index_default_ends();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::{DEFAULT_ACCURACY, Key, NEVER, Wheel, Window, wake_up};
+use super::{BATCH, DEFAULT_ACCURACY, Key, NEVER, Wheel, Window, wake_up};
 
 /// Timers as `(deadline, order of arming) -> (key, end of window)`.
 #[derive(Default)]
@@ -141,6 +141,26 @@ fn a_far_timer_survives_an_interval_that_crosses_each_level_boundary() {
             assert_eq!([wheel.pop_due(now), wheel.pop_due(now)], [Some(tick), None]);
         }
         assert_eq!(wheel.pop_due(start + 1000), Some(far));
+    }
+}
+
+#[test]
+fn the_last_move_counts_wherever_a_batch_ends() {
+    for moves in 0..3 * BATCH {
+        let mut rng = Rng::with_seed(moves as u64);
+        let (mut wheel, mut list) = (Wheel::new(), SortedList::default());
+        let keys = [(); 20].map(|()| wheel.insert(()));
+        for _ in 0..moves {
+            let (key, deadline) = (keys[rng.usize(..keys.len())], rng.u64(..10));
+            wheel.arm(key, deadline, 1);
+            list.arm(key, deadline, 1);
+        }
+        wheel.disarm(keys[0]);
+        list.disarm(keys[0]);
+        assert_eq!(wheel.window(), list.window(), "{moves} moves");
+        for _ in keys {
+            assert_eq!(wheel.pop_due(10), list.pop_due(10), "{moves} moves");
+        }
     }
 }
 
