@@ -13,7 +13,8 @@ use sdev::fs;
 use crate::fixtures::*;
 use crate::support;
 
-const NOBODY: u32 = 65534;
+/// Not `nobody`, who may be running the tests: a file given to its owner has not changed hands.
+const OTHER_USER: u32 = 54321;
 
 fn replace(path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> std::io::Result<()> {
     sdev::block_on(fs::replace(path, content))
@@ -42,14 +43,14 @@ fn a_failure_leaves_the_old_content_and_no_litter() {
 #[test]
 fn the_mode_and_the_owner_stay() {
     let (_folder, path) = file_with("old");
-    if chown(&path, Some(NOBODY), Some(NOBODY)).is_err() {
+    if chown(&path, Some(OTHER_USER), Some(OTHER_USER)).is_err() {
         return support::skip("it cannot give a file away");
     }
     for mode in [0o600, 0o444, 0o6755] {
         std::fs::set_permissions(&path, Permissions::from_mode(mode)).unwrap();
         replace(&path, "new").unwrap();
         let now = path.metadata().unwrap();
-        assert_eq!((now.mode() & 0o7777, now.uid(), now.gid()), (mode, NOBODY, NOBODY));
+        assert_eq!((now.mode() & 0o7777, now.uid(), now.gid()), (mode, OTHER_USER, OTHER_USER));
     }
 }
 
@@ -57,7 +58,7 @@ fn the_mode_and_the_owner_stay() {
 fn an_owner_that_cannot_be_kept_is_an_error() {
     support::isolated(|| {
         let (_folder, path) = file_with("old");
-        if chown(&path, Some(NOBODY), None).is_err() {
+        if chown(&path, Some(OTHER_USER), None).is_err() {
             return support::skip("it cannot give a file away");
         }
         support::fail_system_call(libc::SYS_fchown, libc::EPERM);
@@ -85,7 +86,7 @@ fn the_acl_and_attributes_stay_and_the_folders_acl_is_not_added() {
         let mut value = [0; 100];
         getxattr(&path, name, &mut value).map(|length| value[..length].to_vec()).ok()
     };
-    let default = set(folder.path(), "system.posix_acl_default", &acl_for(NOBODY));
+    let default = set(folder.path(), "system.posix_acl_default", &acl_for(OTHER_USER));
     if default.and(set(&path, "user.origin", b"test")).is_err() {
         return support::skip("this file system has no ACLs or attributes");
     }
